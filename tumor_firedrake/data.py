@@ -1,0 +1,69 @@
+"""Plain arrays and numbers that pass between the simulation and the files. No Firedrake here."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A whole mesh as arrays, with the vertices of each cell in VTK's order."""
+
+    points: Array  # (nodes, dimension)
+    cells: Array  # (cells, vertices of a cell): triangles, tetrahedra, quadrilaterals or hexahedra
+    facets: Array  # (tagged facets, vertices of a facet)
+    tags: Array  # (tagged facets,), positive integers
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def simplicial(self) -> bool:
+        return bool(self.cells.shape[1] == self.dimension + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The fields at one time, at the points of the whole mesh."""
+
+    step: int
+    time: float
+    points: Array
+    cells: Array
+    u: Array
+    w: Array
+    sigma: Array
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a simulation needs to go on, whatever the number of ranks."""
+
+    step: int
+    time: float
+    grid: Grid
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one step did: a row of history.csv, in the order of its columns."""
+
+    step: int
+    time: float
+    tau: float
+    nodes: int
+    newton: int
+    krylov: int
+    nutrient_krylov: int
+    u_min: float
+    u_max: float
+    tumor_volume: float
+    nutrient_mass: float
+    energy: float
+    remeshed: int
+    seconds: float

@@ -1,0 +1,9 @@
+"""The two ways in which a run can go wrong."""
+
+
+class InputError(ValueError):
+    """A parameter or a file cannot be used. The message names it; commands exit with status 2."""
+
+
+class SolveError(RuntimeError):
+    """A step failed, and so did every remedy. Commands exit with status 1."""

@@ -1,0 +1,181 @@
+"""The numbers that define a run, checked when they are made. Nothing here imports Firedrake."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from . import checks
+from .errors import InputError
+
+AXES = ("x", "y", "z")
+PRESETS = ("auto", "paper", "balanced", "direct")
+
+
+def _store(instance: object, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelParameters:
+    """A model's rates and coefficients, each either `positive` or `non_negative`."""
+
+    positive: ClassVar[tuple[str, ...]] = ()
+    non_negative: ClassVar[tuple[str, ...]] = ()
+
+    epsilon: float
+
+    def __post_init__(self) -> None:
+        for name in self.positive + self.non_negative:
+            above = 0 if name in self.positive else None
+            value = checks.number(name, getattr(self, name), above=above, at_least=0)
+            _store(self, **{name: value})
+
+
+@dataclass(frozen=True, kw_only=True)
+class HKNZParameters(ModelParameters):
+    """The HKNZ model's parameters; the defaults are the paper's in two dimensions."""
+
+    positive = ("epsilon", "regularization")
+    non_negative = ("proliferation", "alpha1", "alpha2")
+
+    epsilon: float = 0.015
+    proliferation: float = 3.0  # p0
+    regularization: float = 0.01  # s
+    alpha1: float = 2.0
+    alpha2: float = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLSSParameters(ModelParameters):
+    """The GLSS model's parameters; the defaults are the paper's in two dimensions."""
+
+    positive = ("epsilon", "surface_tension", "diffusivity", "penalty")
+    non_negative = (
+        "chemotaxis",
+        "active_transport",
+        "proliferation",
+        "apoptosis",
+        "consumption",
+        "boundary_nutrient",
+    )
+
+    potential: str = "smooth"
+    penalty: float = 1e-5  # c, the last level of the obstacle's continuation
+    epsilon: float = 0.02
+    surface_tension: float = 0.1  # β
+    chemotaxis: float = 5.0  # χ
+    active_transport: float = 0.03  # λ
+    proliferation: float = 0.5  # P
+    apoptosis: float = 0.0  # A
+    consumption: float = 2.0  # C
+    diffusivity: float = 1.0  # D
+    boundary_nutrient: float = 1.0  # σ_B
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _store(self, potential=checks.choice("potential", self.potential, ("smooth", "obstacle")))
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle or cuboid with `cells` squares or cubes along each axis.
+
+    They are cut into simplices for P1 elements, or kept whole for Q1. For each axis named in
+    `symmetry` the lower face is a mirror plane: no nutrient crosses it. The faces carry the tags
+    1 and 2 (lower and upper x), 3 and 4 (y), 5 and 6 (z).
+    """
+
+    lower: Sequence[float]
+    upper: Sequence[float]
+    cells: Sequence[int]
+    symmetry: Sequence[str] = ()
+    element: str = "p1"
+
+    def __post_init__(self) -> None:
+        lower = tuple(checks.number("lower", x) for x in checks.items("lower", self.lower))
+        upper = tuple(checks.number("upper", x) for x in checks.items("upper", self.upper))
+        cells = tuple(
+            checks.integer("cells", n, at_least=1) for n in checks.items("cells", self.cells)
+        )
+        if len(lower) not in (2, 3) or not len(lower) == len(upper) == len(cells):
+            raise InputError(
+                "lower, upper and cells must all have 2 entries or all have 3, "
+                f"not {len(lower)}, {len(upper)} and {len(cells)}"
+            )
+        for axis, a, b in zip(AXES, lower, upper, strict=False):
+            if a >= b:
+                raise InputError(f"upper must exceed lower: the box is empty along {axis}")
+        axes = checks.items("symmetry", self.symmetry)
+        symmetry = {checks.choice("symmetry", axis, AXES[: len(lower)]) for axis in axes}
+        element = checks.choice("element", self.element, ("p1", "q1"))
+        _store(self, lower=lower, upper=upper, cells=cells, element=element)
+        _store(self, symmetry=tuple(sorted(symmetry)))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lower)
+
+    @property
+    def supply(self) -> tuple[int, ...]:
+        """The tags of the faces that are not mirror planes."""
+        mirrors = {2 * AXES.index(axis) + 1 for axis in self.symmetry}
+        return tuple(tag for tag in range(1, 2 * self.dimension + 1) if tag not in mirrors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refinement:
+    """How the mesh follows the interface, the set where |u| ≤ 1 − `threshold`.
+
+    The fine mesh size is h_f = h_c / 2**`levels`. The fine band reaches at least `padding` times
+    h_f beyond the interface and is rebuilt when the interface nears its edge. With `every_step`
+    it is rebuilt at every step without padding, as in the paper.
+    """
+
+    levels: int = 4
+    threshold: float = 0.075  # ξ
+    padding: float = 3.0
+    every_step: bool = False
+
+    def __post_init__(self) -> None:
+        _store(
+            self,
+            levels=checks.integer("levels", self.levels, at_least=0),
+            threshold=checks.number("threshold", self.threshold, above=0, below=1),
+            padding=checks.number("padding", self.padding, at_least=0),
+            every_step=checks.flag("every_step", self.every_step),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeStepping:
+    """Steps of length `step` up to `end`.
+
+    With a `tolerance` the steps follow an error estimate, and `step` is only the first one.
+    """
+
+    step: float
+    end: float
+    scheme: str = "paper"
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        _store(
+            self,
+            step=checks.number("step", self.step, above=0),
+            end=checks.number("end", self.end, above=0),
+            scheme=checks.choice("scheme", self.scheme, ("paper", "second_order")),
+        )
+        if self.tolerance is not None:
+            _store(self, tolerance=checks.number("tolerance", self.tolerance, above=0, below=1))
+
+
+def check_growth_limit(model: ModelParameters, time: TimeStepping, nutrient: float) -> None:
+    """Refuse a fixed GLSS step that breaks τ(Pσ − A) < 1, given the largest initial nutrient."""
+    if isinstance(model, GLSSParameters) and time.tolerance is None:
+        rate = model.proliferation * max(nutrient, model.boundary_nutrient) - model.apoptosis
+        if time.step * rate >= 1:
+            raise InputError(
+                f"time.step must be less than 1 / (proliferation × nutrient − apoptosis) "
+                f"= {1 / rate:g}, not {time.step:g}"
+            )
