@@ -1,0 +1,95 @@
+"""Field snapshots: a .vtu file each, listed in fields.pvd, and the last one as final.npz."""
+
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from ..data import Snapshot
+from ..errors import InputError
+from .files import atomic, step_name
+
+INDEX = "fields.pvd"
+FOLDER = "fields"
+FINAL = "final.npz"
+
+_FIELDS = ("u", "w", "sigma")
+_CELL_TYPES = {(2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (3, 8): "hexahedron"}
+# Compression costs as much as several steps, which is worth it only where files are large.
+_COMPRESS_FROM_CELLS = 200_000
+
+
+class Entry(NamedTuple):
+    """A snapshot's line in fields.pvd."""
+
+    step: int
+    time: float
+
+    @property
+    def file(self) -> str:
+        return f"{FOLDER}/{step_name(self.step, '.vtu')}"
+
+
+def write_snapshot(folder: Path, snapshot: Snapshot) -> Entry:
+    entry = Entry(int(snapshot.step), float(snapshot.time))
+    dimension = snapshot.points.shape[1]
+    mesh = meshio.Mesh(
+        np.pad(snapshot.points, ((0, 0), (0, 3 - dimension))),
+        [(_CELL_TYPES[dimension, snapshot.cells.shape[1]], snapshot.cells.astype(np.int32))],
+        point_data={name: getattr(snapshot, name) for name in _FIELDS},
+    )
+    compression = "zlib" if len(snapshot.cells) >= _COMPRESS_FROM_CELLS else None
+    with atomic(folder / entry.file) as partial:
+        meshio.vtu.write(partial, mesh, compression=compression)
+    return entry
+
+
+def read_snapshot(folder: Path, entry: Entry) -> Snapshot:
+    path = folder / entry.file
+    try:
+        mesh = meshio.vtu.read(path)
+        (block,) = mesh.cells
+        values = [mesh.point_data[name] for name in _FIELDS]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # meshio passes on whatever its parsers raise.
+        raise InputError(f"{path} is damaged") from error
+    return Snapshot(entry.step, entry.time, mesh.points[:, : block.dim], block.data, *values)
+
+
+def write_index(folder: Path, entries: list[Entry]) -> None:
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="Collection" version="0.1">',
+        "  <Collection>",
+        *(f'    <DataSet timestep="{entry.time!r}" file="{entry.file}"/>' for entry in entries),
+        "  </Collection>",
+        "</VTKFile>\n",
+    ]
+    with atomic(folder / INDEX) as partial:
+        partial.write_text("\n".join(lines))
+
+
+def read_index(folder: Path) -> list[Entry]:
+    """The snapshots that fields.pvd lists and that have not been deleted."""
+    path = folder / INDEX
+    try:
+        entries = {
+            Entry(int(Path(item["file"]).stem.removeprefix("step_")), float(item["timestep"]))
+            for item in (element.attrib for element in ElementTree.parse(path).iter("DataSet"))
+        }
+    except FileNotFoundError:
+        return []
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error})") from error
+    return sorted(entry for entry in entries if (folder / entry.file).exists())
+
+
+def write_final(folder: Path, snapshot: Snapshot) -> None:
+    names = ("step", "time", "points", "cells", *_FIELDS)
+    with atomic(folder / FINAL) as partial, partial.open("wb") as file:
+        np.savez(file, **{name: getattr(snapshot, name) for name in names})

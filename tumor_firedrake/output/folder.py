@@ -1,0 +1,149 @@
+"""A run's folder: who may write to it, what it holds, and how it is taken up again."""
+
+import fcntl
+import json
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from ..data import Report, Snapshot, State
+from ..errors import InputError
+from ..parameters import AXES
+from . import checkpoints, fields, history
+from .files import PARTIAL, atomic, numbered
+
+CASE = "case.toml"
+DESCRIPTION = "run.json"
+PICTURES = ("summary.png", "animation.gif", "isosurface.png", "slices.png")
+MASKS = ("final_mask.png", "final_mask.tif", "final_mask.nii.gz", "final_mask.npy")
+
+_LOCK = ".lock"
+
+logger = logging.getLogger("tumor_firedrake")
+
+
+class RunFolder:
+    """Call `claim` and `start` for a new run, or `reclaim` and `rewind` for an old one."""
+
+    _history: history.HistoryWriter
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.snapshots: list[fields.Entry] = []
+        self._open_files = ExitStack()
+
+    def claim(self, *, overwrite: bool) -> None:
+        """Make and lock the folder. An earlier result stays until `start`."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(f"cannot make the folder {self.path}: {error.strerror}") from error
+        self._lock()
+        if not overwrite and (found := self._results()):
+            raise InputError(
+                f"{self.path} already holds a result ({found[0].relative_to(self.path)}); "
+                "resume it, choose another folder, or replace it with --overwrite "
+                "(overwrite=True in Python)"
+            )
+
+    def reclaim(self) -> None:
+        if not self.path.is_dir():
+            raise InputError(f"there is no folder {self.path}")
+        if not self._results():
+            raise InputError(f"{self.path} holds no run to resume")
+        self._lock()
+
+    def start(self, symmetry: Sequence[str], *, keep_case: bool = False) -> None:
+        """Remove the files of an earlier run, and only those."""
+        for path in self._results():
+            if not (keep_case and path.name == CASE):
+                path.unlink()
+        with atomic(self.path / DESCRIPTION) as partial:
+            partial.write_text(json.dumps({"symmetry": list(symmetry)}) + "\n")
+        self._open_history()
+
+    def rewind(self, report: Report) -> None:
+        """Drop what was written after the reported step, since the run will write it again."""
+        path = self.path / history.NAME
+        rows = history.read_history(path) if path.exists() else []
+        snapshots = fields.read_index(self.path)
+        at_checkpoint = report.step in checkpoints.list_checkpoints(self.path)
+        at_last_row = rows and rows[-1].step == report.step
+        if not at_checkpoint and not (at_last_row and math.isclose(rows[-1].time, report.time)):
+            raise InputError(
+                f"{self.path} has no checkpoint of step {report.step}; "
+                "make the simulation with state=load_state(folder)"
+            )
+        checkpoints.set_aside_after(self.path, report.step)
+
+        rows = [row for row in rows if row.step <= report.step]
+        if not rows or rows[-1].step < report.step:
+            logger.warning("%s lacks the rows just before step %d", path, report.step)
+            rows.append(report)
+        for name in (fields.FINAL, *MASKS):
+            (self.path / name).unlink(missing_ok=True)
+        history.rewrite_history(path, rows)
+        self.snapshots = [entry for entry in snapshots if entry.step <= report.step]
+        fields.write_index(self.path, self.snapshots)
+        for step, snapshot in numbered(self.path / fields.FOLDER, ".vtu").items():
+            if step > report.step:
+                snapshot.unlink()
+        self._open_history()
+
+    def add_row(self, report: Report) -> None:
+        self._history.append(report)
+
+    def add_snapshot(self, snapshot: Snapshot) -> None:
+        self.snapshots.append(fields.write_snapshot(self.path, snapshot))
+        fields.write_index(self.path, self.snapshots)
+
+    def add_checkpoint(self, state: State) -> None:
+        self._history.sync()  # A checkpoint promises every row up to its step.
+        checkpoints.write_checkpoint(self.path, state)
+
+    def close(self) -> None:
+        self._open_files.close()
+
+    def _open_history(self) -> None:
+        for folder in (fields.FOLDER, checkpoints.FOLDER):
+            for leftover in (self.path / folder).glob(f"step_*{PARTIAL}"):
+                if leftover.is_file():
+                    leftover.unlink()
+        self._history = history.HistoryWriter(self.path / history.NAME)
+        self._open_files.callback(self._history.close)
+
+    def _lock(self) -> None:
+        # The operating system drops the lock with the process, so that none is ever stale.
+        try:
+            file = self._open_files.enter_context((self.path / _LOCK).open("a"))
+        except PermissionError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {self.path}") from None
+        except OSError as error:
+            logger.warning("cannot lock %s (%s): start no other run there", self.path, error)
+
+    def _results(self) -> list[Path]:
+        """The files present that a run writes, with the checkpoints first."""
+        names = (history.NAME, fields.INDEX, fields.FINAL, CASE, DESCRIPTION, *PICTURES, *MASKS)
+        return [
+            *checkpoints.list_checkpoints(self.path).values(),
+            *numbered(self.path / checkpoints.FOLDER, ".damaged").values(),
+            *(self.path / name for name in names if (self.path / name).exists()),
+            *numbered(self.path / fields.FOLDER, ".vtu").values(),
+        ]
+
+
+def read_symmetry(folder: Path) -> list[int]:
+    """The axes along which the lower face of the run's domain is a mirror plane."""
+    path = folder / DESCRIPTION
+    try:
+        return [AXES.index(axis) for axis in json.loads(path.read_bytes())["symmetry"]]
+    except FileNotFoundError:
+        return []
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error})") from error

@@ -1,0 +1,221 @@
+"""What the pictures show of a snapshot: plane sections and the surface u = 0, mirrored in full."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data import Array, Snapshot
+
+# A simplex's vertices are sorted with those above the level first. For each number of them, the
+# pieces of the level set, with each corner given as the edge on which it lies.
+_PIECES = {
+    3: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
+    4: {
+        1: [[(0, 1), (0, 2), (0, 3)]],
+        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+        3: [[(0, 3), (1, 3), (2, 3)]],
+    },
+}
+_QUAD_TRIANGLES = [[0, 1, 2], [0, 2, 3]]
+_TETRAHEDRON_FACES = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
+_HEXAHEDRON_FACES = [
+    [0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7],
+]  # fmt: skip
+_HEXAHEDRON_TETRAHEDRA = [
+    [0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6],
+]  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """The fields in a plane, on triangles that share no vertices."""
+
+    axes: tuple[int, ...]  # The plane's two axes.
+    triangles: Array  # (triangles, 3, 2)
+    u: Array  # (triangles, 3)
+    sigma: Array
+    edges: Array  # (mesh edges, 2, 2)
+
+    def interface(self) -> Array:
+        """The line u = 0 as segments."""
+        corners = np.arange(self.u.size).reshape(-1, 3)
+        return _Cut(corners, self.u.ravel()).interpolate(self.triangles.reshape(-1, 2))
+
+    def within(self, window: Array) -> "Section":
+        """The part that can be seen between a lower and an upper corner."""
+        seen = _overlap(self.triangles, window)
+        edges = self.edges[_overlap(self.edges, window)]
+        return Section(self.axes, self.triangles[seen], self.u[seen], self.sigma[seen], edges)
+
+
+class Scene:
+    """A snapshot together with its images in the lower faces along the axes in `mirrors`."""
+
+    def __init__(self, snapshot: Snapshot, mirrors: Sequence[int] = ()) -> None:
+        self.snapshot = snapshot
+        self.dimension = snapshot.points.shape[1]
+        self._mirrors = {axis: snapshot.points[:, axis].min() for axis in mirrors}
+        self.bounds = self._bounds(snapshot.points)
+
+    def tumor_bounds(self) -> Array | None:
+        """The lower and upper corner of the points with u > 0, if there are any."""
+        inside = self.snapshot.points[self.snapshot.u > 0]
+        return self._bounds(inside) if len(inside) else None
+
+    def position_through_tumor(self, normal: int) -> float:
+        """Where along an axis to slice: the tumor's middle, unless that falls into a gap."""
+        bounds = self.tumor_bounds()
+        middle = float((self.bounds if bounds is None else bounds)[:, normal].mean())
+        if bounds is None or (self.section(normal, middle).u > 0).any():
+            return middle
+        inside = self.snapshot.points[self.snapshot.u > 0, normal]
+        return float(np.quantile(inside, 0.75, method="nearest"))
+
+    def section(self, normal: int = 2, position: float = 0.0) -> Section:
+        """The whole of a 2D scene, or the plane at `position` along an axis of a 3D one."""
+        section = self._flat() if self.dimension == 2 else self._slice(normal, position)
+        for column, axis in enumerate(section.axes):
+            if axis in self._mirrors:
+                section = replace(
+                    section,
+                    triangles=_with_image(section.triangles, column, self._mirrors[axis]),
+                    edges=_with_image(section.edges, column, self._mirrors[axis]),
+                    u=np.tile(section.u, (2, 1)),
+                    sigma=np.tile(section.sigma, (2, 1)),
+                )
+        return section
+
+    def isosurface(self) -> tuple[Array, Array]:
+        """The triangles of u = 0 and the outward unit normals at their corners."""
+        points, u = self.snapshot.points, self.snapshot.u
+        cut = _Cut(_tetrahedra(_straddling(self.snapshot.cells, u)), u)
+        triangles = cut.interpolate(points)
+        areas = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+        outward = points[cut.below[:, 0]] - points[cut.above[:, 0]]
+        areas *= np.sign(np.einsum("ij,ij->i", areas, outward))[:, None]
+        # Averaging the facets' normals at the mesh's nodes makes the shading smooth.
+        nodes = np.hstack([cut.above, cut.below]).ravel()
+        nodal = np.column_stack(
+            [np.bincount(nodes, np.repeat(part, 6), len(points)) for part in areas.T]
+        )
+        for axis, position in self._mirrors.items():
+            nodal[points[:, axis] < position + self._round_off(axis), axis] = 0
+        normals = _unit(cut.interpolate(_unit(nodal)))
+        for axis, position in self._mirrors.items():
+            triangles = _with_image(triangles, axis, position)
+            normals = _with_image(normals, axis, 0.0)
+        return triangles, normals
+
+    def _flat(self) -> Section:
+        snapshot, cells = self.snapshot, self.snapshot.cells
+        triangles = cells if cells.shape[1] == 3 else cells[:, _QUAD_TRIANGLES].reshape(-1, 3)
+        edges = np.stack([cells, np.roll(cells, 1, axis=1)], axis=-1).reshape(-1, 2)
+        u, sigma, points = snapshot.u, snapshot.sigma, snapshot.points
+        return Section((0, 1), points[triangles], u[triangles], sigma[triangles], points[edges])
+
+    def _slice(self, normal: int, position: float) -> Section:
+        snapshot = self.snapshot
+        if normal in self._mirrors:
+            position = self._mirrors[normal] + abs(position - self._mirrors[normal])
+        axes = tuple(axis for axis in range(3) if axis != normal)
+        # A plane that holds faces of the mesh must cut the cells on one side of it.
+        shift = self._round_off(normal) * (1 if position < self.bounds[1, normal] else -1)
+        height = snapshot.points[:, normal] - position - shift
+        cells = _straddling(snapshot.cells, height)
+        if cells.shape[1] == 4:
+            faces = cells[:, _TETRAHEDRON_FACES]
+        else:
+            faces = cells[:, _HEXAHEDRON_FACES][:, :, _QUAD_TRIANGLES]
+        plane = snapshot.points[:, axes]
+        cut = _Cut(_tetrahedra(cells), height)
+        triangles = cut.interpolate(plane)
+        sides = triangles[:, 1:] - triangles[:, :1]
+        visible = abs(np.linalg.det(sides)) > 1e-14 * np.ptp(self.bounds, axis=0).max() ** 2
+        return Section(
+            axes,
+            triangles[visible],
+            cut.interpolate(snapshot.u)[visible],
+            cut.interpolate(snapshot.sigma)[visible],
+            _Cut(faces.reshape(-1, 3), height).interpolate(plane),
+        )
+
+    def _round_off(self, axis: int) -> float:
+        return float(1e-12 * abs(self.bounds[:, axis]).max())
+
+    def _bounds(self, points: Array) -> Array:
+        bounds = np.array([points.min(axis=0), points.max(axis=0)])
+        for axis, position in self._mirrors.items():
+            bounds[0, axis] = 2 * position - bounds[1, axis]
+        return bounds
+
+
+def window_around(scenes: Sequence[Scene]) -> Array:
+    """A square or cube that holds the tumor in every scene, as far as the domain reaches."""
+    domain = scenes[0].bounds
+    tumors = [bounds for scene in scenes if (bounds := scene.tumor_bounds()) is not None]
+    if not tumors:
+        return domain
+    corners = np.vstack(tumors)
+    lower, upper = corners.min(axis=0), corners.max(axis=0)
+    width, widest = 1.35 * (upper - lower).max(), np.ptp(domain, axis=0).max()
+    if width == 0 or width > 0.8 * widest:
+        return domain
+    return square_inside(domain, (lower + upper) / 2, width)
+
+
+def square_inside(bounds: Array, center: Array, width: float) -> Array:
+    """The square or cube of this width that is nearest to `center`, cut to fit the bounds."""
+    widths = np.minimum(width, np.ptp(bounds, axis=0))
+    lower = np.clip(center - widths / 2, bounds[0], bounds[1] - widths)
+    return np.array([lower, lower + widths])
+
+
+class _Cut:
+    """The zero set of a nodal function on triangles or tetrahedra: segments or triangles."""
+
+    def __init__(self, simplices: Array, level: Array) -> None:
+        simplices = _straddling(simplices, level)
+        order = np.argsort(-level[simplices], axis=1)
+        simplices = np.take_along_axis(simplices, order, axis=1)
+        counts = (level[simplices] > 0).sum(axis=1)
+        ends = np.concatenate(
+            [
+                simplices[counts == count][:, piece]
+                for count, pieces in _PIECES[simplices.shape[1]].items()
+                for piece in pieces
+            ]
+        )
+        self.above, self.below = ends[..., 0], ends[..., 1]
+        self._weight = level[self.above] / (level[self.above] - level[self.below])
+
+    def interpolate(self, nodal: Array) -> Array:
+        weight = self._weight if nodal.ndim == 1 else self._weight[..., None]
+        return (1 - weight) * nodal[self.above] + weight * nodal[self.below]
+
+
+def _straddling(cells: Array, level: Array) -> Array:
+    above = (level > 0).astype(np.int8)
+    count = sum(above[corner] for corner in cells.T)
+    return cells[(count > 0) & (count < cells.shape[1])]
+
+
+def _tetrahedra(cells: Array) -> Array:
+    return cells if cells.shape[1] == 4 else cells[:, _HEXAHEDRON_TETRAHEDRA].reshape(-1, 4)
+
+
+def _with_image(coordinates: Array, column: int, position: float) -> Array:
+    image = coordinates.copy()
+    image[..., column] = 2 * position - image[..., column]
+    return np.concatenate([coordinates, image])
+
+
+def _overlap(shapes: Array, window: Array) -> Array:
+    corners = list(shapes.swapaxes(0, 1))
+    lower, upper = np.minimum.reduce(corners), np.maximum.reduce(corners)
+    return ((upper >= window[0]) & (lower <= window[1])).all(axis=1)
+
+
+def _unit(vectors: Array) -> Array:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,68 @@
+"""Keeping MPI ranks in step: work that only rank 0 does, and signals that any rank may get."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import monotonic
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# mpiexec passes SIGUSR1 on without killing the ranks a second later, as it does for the others.
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run."""
+
+    def __init__(self, message: str, number: int) -> None:
+        super().__init__(message, number)
+        self.signal = number
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def on_root(comm: Any, function: Callable[[], T]) -> T:
+    """Call a function on rank 0. Every rank gets its result or raises its exception."""
+    if comm.size == 1:
+        return function()
+    if comm.rank != 0:
+        result, failure = comm.bcast(None)
+        if failure is not None:
+            raise failure
+        return result
+    try:
+        result = function()
+    except Exception as error:
+        comm.bcast((None, error))
+        raise
+    comm.bcast((result, None))
+    return result
+
+
+@contextmanager
+def deferring_signals() -> Iterator[list[int]]:
+    """Yield a list that collects requests to stop. A later, second Ctrl-C kills the process."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+    first = 0.0
+
+    def note(number: int, frame: object) -> None:
+        nonlocal first
+        if not received:
+            first = monotonic()
+        elif number == signal.SIGINT and monotonic() - first > 0.5:  # `timeout` sends it twice.
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+        received.append(int(number))
+
+    previous = {number: signal.signal(number, note) for number in _STOP_SIGNALS}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

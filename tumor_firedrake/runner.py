@@ -1,0 +1,170 @@
+"""Running a case or a simulation into a folder, and taking it up again. All is collective."""
+
+import logging
+import shlex
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .case import Case
+from .data import State
+from .errors import InputError
+from .models import GLSS, HKNZ
+from .output.checkpoints import newest_state
+from .output.folder import RunFolder
+from .output.progress import showing_messages
+from .parameters import Box
+from .ranks import on_root
+from .recording import Recorder, Schedule
+from .saved_case import load_saved_case
+from .simulation import Simulation
+
+__all__ = ["build", "load_state", "record", "resume", "run_case"]
+
+_MODELS: dict[str, Any] = {"glss": GLSS, "hknz": HKNZ}
+
+logger = logging.getLogger("tumor_firedrake")
+
+
+def build(case: Case, *, state: State | None = None, comm: Any = None) -> Simulation:
+    """The simulation that a case describes, at its start or in the given state."""
+    return Simulation(
+        _MODELS[case.model](**asdict(case.parameters)),
+        case.domain,
+        case.initial,
+        case.time,
+        nutrient=case.nutrient,
+        refinement=case.refinement,
+        supply=case.supply,
+        preset=case.preset,
+        solver_parameters=case.solver_parameters,
+        nutrient_parameters=case.nutrient_parameters,
+        comm=comm,
+        state=state,
+    )
+
+
+def record(
+    simulation: Simulation,
+    out: str | Path,
+    *,
+    steps: int | None = None,
+    every: int | None = None,
+    checkpoint_every: int = 200,
+    times: Iterable[float] = (),
+    overwrite: bool = False,
+    resume: bool = False,
+    plot: bool = True,
+) -> None:
+    """Run a simulation to its end, or for `steps` steps, and write the folder `out`.
+
+    Snapshots are taken at the first and last step, at each of `times`, and `every` so many steps
+    (by default about 40 in all). With `resume` the files in `out` are continued: the simulation
+    must be the one that wrote them, or be made with `state=load_state(out)`.
+    """
+    if resume and overwrite:
+        raise InputError("resume and overwrite exclude each other")
+    schedule = Schedule(steps, every, checkpoint_every, times)
+    comm = simulation.comm
+    with showing_messages(), closing(RunFolder(Path(out))) as folder:
+        if resume:
+            report = simulation.report
+            on_root(comm, folder.reclaim)
+            on_root(comm, lambda: folder.rewind(report))
+        else:
+            on_root(comm, lambda: folder.claim(overwrite=overwrite))
+            on_root(comm, lambda: folder.start(_symmetry(simulation.domain)))
+        way_on = (
+            f"make the Simulation with state=load_state({str(out)!r}) and record with resume=True"
+        )
+        Recorder(simulation, folder, schedule, way_on).run(new=not resume, plot=plot, export=None)
+
+
+def load_state(folder: str | Path, *, comm: Any = None) -> State:
+    """The newest intact checkpoint in a run's folder, for `Simulation(..., state=...)`."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with showing_messages():
+        return on_root(comm, lambda: newest_state(Path(folder)))
+
+
+def run_case(
+    case: Case,
+    out: str | Path,
+    *,
+    steps: int | None = None,
+    overwrite: bool = False,
+    plot: bool = True,
+    comm: Any = None,
+) -> None:
+    """Run a case and write the folder `out`, as `tumor-firedrake run` does."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    schedule = _schedule(case, steps)
+    with showing_messages(), closing(RunFolder(Path(out))) as folder:
+        on_root(comm, lambda: folder.claim(overwrite=overwrite))
+        simulation = build(case, comm=comm)
+        # The case file may be the very one being run: `save` replaces it without a gap.
+        on_root(comm, lambda: folder.start(_symmetry(case.domain), keep_case=True))
+        _record_case(case, simulation, folder, schedule, new=True, plot=plot)
+
+
+def resume(
+    folder: str | Path,
+    overrides: Sequence[str] = (),
+    *,
+    steps: int | None = None,
+    plot: bool = True,
+    allow_python: bool = False,
+    comm: Any = None,
+) -> None:
+    """Go on from a folder's newest checkpoint, as `tumor-firedrake resume` does."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with showing_messages(), closing(RunFolder(Path(folder))) as run:
+        on_root(comm, run.reclaim)
+        case = load_saved_case(run.path, overrides, allow_python=allow_python)
+        schedule = _schedule(case, steps)
+        state = load_state(run.path, comm=comm)
+        if case.time.end < state.time * (1 - 1e-9):
+            raise InputError(
+                f"time.end is {case.time.end:g}, but the run has already reached {state.time:g}"
+            )
+        simulation = build(case, state=state, comm=comm)
+        del state
+        report = simulation.report
+        on_root(comm, lambda: run.rewind(report))
+        if comm.rank == 0:
+            if simulation.finished:
+                logger.info("the run is at its end time; to extend it, add --set time.end=...")
+            else:
+                logger.info("resuming from step %d, t = %g", report.step, report.time)
+        _record_case(case, simulation, run, schedule, new=False, plot=plot)
+
+
+def _record_case(
+    case: Case,
+    simulation: Simulation,
+    folder: RunFolder,
+    schedule: Schedule,
+    *,
+    new: bool,
+    plot: bool,
+) -> None:
+    def save() -> None:
+        case.save(folder.path)
+
+    on_root(simulation.comm, save)
+    way_on = f"tumor-firedrake resume {shlex.quote(str(folder.path))}"
+    Recorder(simulation, folder, schedule, way_on).run(
+        new=new, plot=plot, export=lambda snapshot: case.export_mask(snapshot, folder.path)
+    )
+
+
+def _schedule(case: Case, steps: int | None) -> Schedule:
+    return Schedule(steps, case.output.every, case.output.checkpoint_every, case.output.times)
+
+
+def _symmetry(domain: object) -> Sequence[str]:
+    return domain.symmetry if isinstance(domain, Box) else ()
