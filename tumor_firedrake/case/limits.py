@@ -1,0 +1,103 @@
+"""The [limits] table, and the checks that a case fits within it and within its domain."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .. import checks
+from ..data import Grid
+from ..errors import InputError
+from ..inputs import sample
+from ..inputs.files import check_size
+from ..parameters import Box, Refinement
+from ..shapes import Bounds, Field, Shape
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Sizes beyond which a case is taken for a mistake, and refused before it fills the memory."""
+
+    nodes: int = 3_000_000
+    levels: int = 10
+    voxels: int = 150_000_000
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = checks.integer(field.name, getattr(self, field.name), at_least=1)
+            object.__setattr__(self, field.name, value)
+
+
+def bounds_of(domain: Box | Grid) -> Bounds:
+    """The lower and upper corners of the smallest box about the domain."""
+    if isinstance(domain, Box):
+        return domain.lower, domain.upper
+    points = domain.points
+    return tuple(points.min(axis=0).tolist()), tuple(points.max(axis=0).tolist())
+
+
+def count_nodes(domain: Box | Grid) -> float:
+    if isinstance(domain, Box):
+        return math.prod(cells + 1.0 for cells in domain.cells)
+    return len(domain.points)
+
+
+def check_inside(shape: Shape, domain: Box | Grid, epsilon: float) -> None:
+    """Refuse a shape that misses the domain, be it only by lying in a hole of the mesh."""
+    bounds = bounds_of(domain)
+    shape.check(*bounds)
+    if isinstance(domain, Box) or isinstance(shape, Field):
+        return
+    if (shape.profile(domain.points, epsilon) > 0).any():
+        return
+    survey = _survey(shape, bounds, epsilon)
+    covered = ~np.isnan(sample(domain.points, domain.cells, domain.points[:, 0], survey))
+    tumor = survey.values > 0
+    nearest = np.round(survey.indices(shape.seeds(domain.dimension)))
+    tumor[tuple(nearest.clip(0, len(tumor) - 1).astype(int).T)] = True
+    if not (tumor & covered).any():
+        raise InputError(f"the {shape.name} shape lies outside the domain: no cell touches it")
+
+
+def check_refinement(
+    refinement: Refinement, domain: Box | Grid, shape: Shape, epsilon: float, limits: Limits
+) -> None:
+    """Refuse too many levels, or a first mesh that would have too many nodes."""
+    if refinement.levels > limits.levels:
+        raise InputError(
+            f"refinement.levels = {refinement.levels} is more than the limit of {limits.levels}; "
+            "raise limits.levels if this machine has the memory"
+        )
+    lower, upper = bounds = bounds_of(domain)
+    dimension, volume = domain.dimension, np.prod(np.subtract(upper, lower))
+    coarse = math.prod(domain.cells) if isinstance(domain, Box) else len(domain.points)
+    fine = (volume / coarse) ** (1 / dimension) / 2.0 ** min(refinement.levels, 60)
+
+    # The fine band is the interface, and on either side its neighbours and the padding.
+    survey = _survey(shape, bounds, epsilon)
+    spacing = survey.affine.diagonal()[:-1]
+    crossings = [np.diff(survey.values > 0, axis=axis).sum() for axis in range(dimension)]
+    area = (crossings / spacing).sum() * spacing.prod() / (4 / np.pi if dimension == 2 else 1.5)
+    interface = (np.abs(survey.values) <= 1 - refinement.threshold).sum() * spacing.prod()
+    layers = 2 + (0 if refinement.every_step else 2 * refinement.padding)
+    band = min(interface + area * layers * fine, volume)
+    estimate = float(f"{band / fine**dimension:.2g}") if refinement.levels else 0
+    try:
+        check_size(estimate, limits.nodes, "nodes")
+    except InputError as error:
+        raise InputError(f"refinement.levels = {refinement.levels}: about {error}") from None
+
+
+def _survey(shape: Shape, bounds: Bounds, epsilon: float) -> Field:
+    """The shape on a small regular grid over the part of the domain that holds its interface."""
+    lower, upper = np.array(bounds)
+    seeds = shape.seeds(len(lower))
+    if len(seeds) and not isinstance(shape, Field):
+        margin = 0.1 * np.ptp(seeds, axis=0) + 4 * epsilon
+        near = np.clip([seeds.min(axis=0) - margin, seeds.max(axis=0) + margin], lower, upper)
+        if (near[1] - near[0] > 1e-9 * (upper - lower)).all():
+            lower, upper = near
+    count = 200 if len(lower) == 2 else 40
+    points = np.stack(np.meshgrid(*np.linspace(lower, upper, count).T, indexing="ij"), axis=-1)
+    u = shape.profile(points.reshape(-1, len(lower)), epsilon)
+    return Field(u.reshape(points.shape[:-1]), lower, upper)

@@ -1,0 +1,30 @@
+"""The [output] table."""
+
+from dataclasses import dataclass
+
+from .. import checks
+from ..parameters import TimeStepping
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """Steps between snapshots and between checkpoints (0 for none), and further snapshot times.
+
+    The times are sorted. Some may lie beyond the end time, which a resumed run can extend.
+    """
+
+    every: int
+    checkpoint_every: int = 200
+    times: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("every", "checkpoint_every"):
+            object.__setattr__(self, name, checks.integer(name, getattr(self, name), at_least=0))
+        times = checks.items("times", self.times)
+        times = sorted({checks.number("times", time, at_least=0) for time in times})
+        object.__setattr__(self, "times", tuple(times))
+
+
+def default_every(time: TimeStepping) -> int:
+    """About 50 snapshots in a run of fixed steps; every 20th step if the steps adapt."""
+    return 20 if time.tolerance is not None else max(1, round(time.end / time.step / 50))

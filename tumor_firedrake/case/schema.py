@@ -1,0 +1,150 @@
+"""The tables and keys of a case file, and how overrides change them."""
+
+import copy
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import MISSING, fields
+from typing import Any, TypeVar
+
+from .. import checks
+from ..errors import InputError
+from ..inputs import MaskOptions
+from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
+from ..shapes import Balls, Cassini, FourFinger, Superellipse
+from .limits import Limits
+from .output import Output
+from .syntax import Tables
+
+T = TypeVar("T")
+
+
+def keys_of(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+FORMAT = 1
+MODELS: dict[str, type[HKNZParameters | GLSSParameters]] = {
+    "hknz": HKNZParameters,
+    "glss": GLSSParameters,
+}
+FORMULAS = {kind.name: kind for kind in (Balls, Superellipse, FourFinger, Cassini)}
+SHAPE_KEYS = {name: keys_of(kind) for name, kind in FORMULAS.items()} | {
+    "field": ["file"],
+    "mask": ["file", *keys_of(MaskOptions)],
+}
+MESH_KEYS = ["mesh", "supply"]
+KEYS = {
+    "parameters": [key for kind in MODELS.values() for key in keys_of(kind)],
+    "domain": [*keys_of(Box), *MESH_KEYS],
+    "refinement": keys_of(Refinement),
+    "initial": ["shape", "nutrient", *(key for keys in SHAPE_KEYS.values() for key in keys)],
+    "time": keys_of(TimeStepping),
+    "solver": ["preset", "parameters", "nutrient_parameters"],
+    "output": keys_of(Output),
+    "limits": keys_of(Limits),
+}
+_TOP = ["format", "model", *KEYS]
+
+
+def check_keys(tables: Tables) -> None:
+    """Refuse a later format, and any key that no case has, offering the nearest right one."""
+    version = checks.integer("format", tables.get("format", FORMAT), at_least=1)
+    if version > FORMAT:
+        raise InputError(
+            f"format = {version} was written by a later release of tumor_firedrake, and this one "
+            f"reads up to format {FORMAT}; upgrade the package"
+        )
+    for name, content in tables.items():
+        _check_key("", name, _TOP)
+        if name in KEYS:
+            for key in as_table(name, content):
+                _check_key(f"{name}.", key, KEYS[name])
+
+
+def _check_key(prefix: str, key: str, known: list[str]) -> None:
+    if key in known:
+        return
+    homes = [f"{table}.{key}" for table, keys in KEYS.items() if key in keys]
+    if key in _TOP:
+        hint = f"; {key} belongs at the top level, outside [{prefix[:-1]}]"
+    elif homes:
+        hint = f"; did you mean {homes[0]}?"
+    else:
+        hint = checks.suggestion(key, known) or f"; the keys are {', '.join(dict.fromkeys(known))}"
+    raise InputError(f"{prefix}{key} is not a known key{hint}")
+
+
+def as_table(name: str, value: Any) -> Tables:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a table, [{name}], not {value!r}")
+    return value
+
+
+def only(table: Tables, keys: Collection[str], owner: str) -> None:
+    """Refuse keys that belong to another model, shape or kind of domain."""
+    for key in table:
+        if key not in keys:
+            raise InputError(f"{key} is not for {owner}, whose keys are {', '.join(keys)}")
+
+
+def required(table: Tables, key: str) -> Any:
+    if key not in table:
+        raise InputError(f"{key} is missing")
+    return table[key]
+
+
+def build(kind: type[T], table: Tables, owner: str = "this table") -> T:
+    """The dataclass whose fields are the table's keys."""
+    only(table, keys_of(kind), owner)
+    for field in fields(kind):  # type: ignore[arg-type]
+        if field.default is MISSING:
+            required(table, field.name)
+    return kind(**table)
+
+
+@contextmanager
+def inside(table: str, key: str = "") -> Iterator[None]:
+    """Lead every message with the dotted key that it is about."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if message.split()[0].rstrip(",:'") in KEYS[table]:
+            raise InputError(f"{table}.{message}") from None
+        raise InputError(f"{table}{key and '.'}{key}: {message}") from None
+
+
+def overridden(tables: Tables, overrides: Iterable[tuple[str, Any]]) -> Tables:
+    """The tables with dotted keys set, or removed if the value is None.
+
+    Another shape, or another kind of domain, takes the keys of the old one away with it.
+    """
+    changes = list(overrides)
+    result = copy.deepcopy(tables)
+    for key, value in changes:
+        if isinstance(old := result.get(key.partition(".")[0]), dict):
+            for stale in _replaced(key, value):
+                old.pop(stale, None)
+    for key, value in changes:
+        *parents, last = names = key.split(".")
+        _check_key("", names[0], _TOP)
+        if parents and names[0] in KEYS:
+            _check_key(f"{names[0]}.", names[1], KEYS[names[0]])
+        table = result
+        for name in parents:
+            inner = table.get(name, {}) if value is None else table.setdefault(name, {})
+            table = as_table(name, inner)
+        if value is None:
+            table.pop(last, None)
+        else:
+            table[last] = value
+    return result
+
+
+def _replaced(key: str, value: Any) -> Collection[str]:
+    if key == "domain.mesh":
+        return MESH_KEYS if value is None else keys_of(Box)
+    if key == "initial.shape":
+        kept = ["shape", "nutrient", *SHAPE_KEYS.get(str(value).lower(), [])]
+        return [name for name in KEYS["initial"] if name not in kept]
+    return ()

@@ -1,0 +1,192 @@
+"""Domains from Gmsh files of format 2.2 or 4.1."""
+
+import contextlib
+import io
+import itertools
+import re
+import struct
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..data import Array, Grid
+from ..errors import InputError
+from .files import check_size, decode, reading
+
+_SIMPLEX = ("vertex", "line", "triangle", "tetra")  # meshio's names, by dimension
+
+
+def read_mesh(
+    path: Path, max_nodes: int, supply: Sequence[int | str] | None = None
+) -> tuple[Grid, tuple[int, ...] | None]:
+    """The mesh, and the tags of the physical groups that `supply` lists by tag or name.
+
+    Cells are positively oriented. Every boundary facet has one tag: that of a supplying group if it
+    is in one, and one above the file's largest if it is in no group.
+    """
+    with reading(path, "a Gmsh mesh"):
+        mesh, entities = _parse(path.read_bytes(), max_nodes)
+        points, cells = _cells(mesh)
+        dimension = points.shape[1]
+        facets = _boundary(cells)
+        groups = _groups(mesh, entities, facets)
+        names = {
+            name.lower(): int(tag)
+            for name, (tag, group_dimension) in mesh.field_data.items()
+            if group_dimension == dimension - 1 and tag in groups
+        }
+        chosen = None
+        if supply is not None:
+            chosen = tuple(sorted({_tag(entry, names, sorted(groups)) for entry in supply}))
+        tags = np.full(len(facets), max(groups, default=0) + 1, dtype=np.int32)
+        for tag in [*sorted(groups, reverse=True), *(chosen or ())]:
+            tags[groups[tag]] = tag
+        if chosen:
+            chosen = tuple(tag for tag in chosen if tag in tags)
+        used = np.unique(cells)
+        cells, facets = (np.searchsorted(used, nodes).astype(np.int32) for nodes in (cells, facets))
+        return Grid(points[used], cells, facets, tags), chosen
+
+
+def _parse(data: bytes, max_nodes: int) -> tuple[Any, dict[tuple[int, int], list[int]] | None]:
+    """meshio's reading of the file and, for format 4.1, the physical tags of each entity."""
+    import meshio.gmsh
+
+    binary = re.search(rb"\$MeshFormat\s+\S+ 1 ", data) is not None
+    if not binary:
+        lines = (line.strip() for line in decode(data).split("\n"))
+        data = "".join(f"{line}\n" for line in lines if line).encode()
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s+[01]\s+(\d)", data)
+    if header is None or header[1] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
+        raise InputError("it is not a Gmsh mesh of format 2.2 or 4.1")
+    if b"$EndElements" not in data:
+        raise InputError("it is truncated, or has no elements")
+    if b"$PartitionedEntities" in data:
+        raise InputError("save the mesh without partitions")
+    nodes, entities = _section(data, b"Nodes"), None
+    if header[1] == b"4.1":
+        size = "Q" if header[2] == b"8" else "I"
+        check_size(_Numbers(nodes, binary).take(size, 2)[1], max_nodes, "nodes")
+        # meshio keeps only an entity's first physical group, and fails if some entities have none.
+        entities = {}
+        if section := _section(data, b"Entities"):
+            entities = _entities(_Numbers(section, binary), size)
+            data = data.replace(b"$Entities" + section + b"$EndEntities", b"", 1)
+    else:
+        check_size(int(nodes.split(maxsplit=1)[0]), max_nodes, "nodes")
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        copy = Path(folder, "mesh.msh")
+        copy.write_bytes(data)
+        return meshio.gmsh.read(copy), entities
+
+
+def _section(data: bytes, name: bytes) -> bytes:
+    return data.partition(b"$" + name)[2].partition(b"$End" + name)[0]
+
+
+class _Numbers:
+    """The numbers of a section in turn, from text or binary."""
+
+    def __init__(self, section: bytes, binary: bool) -> None:
+        self._binary = binary
+        self._bytes = io.BytesIO(section.partition(b"\n")[2])
+        self._words = (word for line in self._bytes for word in line.split())
+
+    def take(self, code: str, count: int = 1) -> list[Any]:
+        """The next numbers, of the type that the struct module calls `code`."""
+        if self._binary:
+            layout = struct.Struct(f"={count}{code}")
+            return list(layout.unpack(self._bytes.read(layout.size)))
+        return [(float if code == "d" else int)(w) for w in itertools.islice(self._words, count)]
+
+
+def _entities(numbers: _Numbers, size: str) -> dict[tuple[int, int], list[int]]:
+    physical = {}
+    for dimension, count in enumerate(numbers.take(size, 4)):
+        for _ in range(count):
+            (tag,) = numbers.take("i")
+            numbers.take("d", 6 if dimension else 3)  # bounding box
+            physical[dimension, tag] = numbers.take("i", *numbers.take(size))
+            if dimension:
+                numbers.take("i", *numbers.take(size))  # bounding entities
+    return physical
+
+
+def _cells(mesh: Any) -> tuple[Array, Array]:
+    """All points, and the cells of the highest dimension, each once and positively oriented."""
+    if others := {block.type for block in mesh.cells} - set(_SIMPLEX):
+        raise InputError(
+            f"it must consist of first-order triangles or tetrahedra, but has {min(others)} cells"
+        )
+    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
+    if dimension < 2:
+        raise InputError(
+            "it has no triangles or tetrahedra; Gmsh saves them only if they are in a "
+            "physical group, or if there are no groups"
+        )
+    cells = np.concatenate([block.data for block in mesh.cells if block.dim == dimension])
+    cells = cells[np.sort(np.unique(_keys(cells), return_index=True)[1])]
+    corners = mesh.points[cells]
+    if cells.min() < 0 or not np.isfinite(corners).all():
+        raise InputError("some cells have missing nodes, or coordinates that are not finite")
+    if dimension == 2 and np.ptp(corners[..., 2]) > 1e-9 * np.ptp(corners[..., 0]):
+        raise InputError(
+            "its triangles do not lie in a plane z = constant, and it has no tetrahedra; "
+            "mesh the volume and put it in a physical group"
+        )
+    edges = (corners[:, 1:] - corners[:, :1])[..., :dimension]
+    volumes = np.linalg.det(edges)
+    if flat := (np.abs(volumes) <= 1e-13 * np.abs(edges).max(axis=(1, 2)) ** dimension).sum():
+        raise InputError(f"it has cells of no volume ({flat} of {len(cells)})")
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    return mesh.points[:, :dimension], cells
+
+
+def _keys(simplices: Array) -> Array:
+    """One sortable value for each simplex, whatever the order of its vertices."""
+    rows = np.ascontiguousarray(np.sort(simplices, axis=1), dtype=">i4")
+    return rows.view(f"S{rows.itemsize * rows.shape[1]}").ravel()
+
+
+def _boundary(cells: Array) -> Array:
+    faces = np.concatenate([np.delete(cells, vertex, axis=1) for vertex in range(cells.shape[1])])
+    _, first, count = np.unique(_keys(faces), return_index=True, return_counts=True)
+    if count.max() > 2:
+        raise InputError("its cells overlap: more than two share a facet")
+    return faces[first[count == 1]]
+
+
+def _groups(
+    mesh: Any, entities: dict[tuple[int, int], list[int]] | None, facets: Array
+) -> dict[int, Array]:
+    """For each physical group that touches the boundary, which of its facets belong to it."""
+    members = defaultdict(list)
+    labels = mesh.cell_data.get("gmsh:physical" if entities is None else "gmsh:geometrical", [])
+    for block, label in zip(mesh.cells, labels, strict=False):
+        if block.dim == facets.shape[1] - 1:
+            for value in np.unique(label).tolist():
+                for tag in [value] if entities is None else entities.get((block.dim, value), []):
+                    members[abs(tag)].append(block.data[label == value])
+    keys = _keys(facets)
+    groups = {tag: np.isin(keys, _keys(np.concatenate(parts))) for tag, parts in members.items()}
+    return {tag: group for tag, group in groups.items() if tag and group.any()}
+
+
+def _tag(entry: int | str, names: dict[str, int], tags: list[int]) -> int:
+    if isinstance(entry, str):
+        tag, hint = names.get(entry.lower()), checks.suggestion(entry.lower(), names)
+    else:
+        tag, hint = checks.integer("domain.supply", entry, at_least=1), ""
+    if tag is None or tag not in tags:
+        labels = {number: f"{number} ({name})" for name, number in names.items()}
+        known = ", ".join(labels.get(number, str(number)) for number in tags) or "none"
+        raise InputError(
+            f"domain.supply names {entry!r}, but the physical groups on the boundary are: "
+            f"{known}{hint}"
+        )
+    return tag
