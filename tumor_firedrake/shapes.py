@@ -274,16 +274,21 @@ class Mask(Sampled):
         tumor = self.values[box]
         window = np.pad(tumor, self._MARGIN, mode="edge")
         for axis, side in itertools.product(range(tumor.ndim), (0, -1)):
-            beyond = np.insert(np.argwhere(tumor.take(side, axis)), axis, 0, axis=1) + start
-            beyond[:, axis] += tumor.shape[axis] if side else -1
-            if (
-                self.bounds is None
-                or 0 <= beyond[0, axis] < self.values.shape[axis]
-                or _within(self.points(beyond), *self.bounds).any()
-            ):
+            edge = np.insert(np.argwhere(tumor.take(side, axis)), axis, 0, axis=1) + start
+            edge[:, axis] += tumor.shape[axis] - 1 if side else 0
+            beyond = edge + np.eye(tumor.ndim)[axis] * (1 if side else -1)
+            if 0 <= beyond[0, axis] < self.values.shape[axis] or not self._leaves(edge, beyond):
                 margin = slice(-self._MARGIN, None) if side else slice(self._MARGIN)
                 window.swapaxes(0, axis)[margin] = False
         return window, start - self._MARGIN
+
+    def _leaves(self, first: Array, second: Array) -> bool:
+        """Whether every step from the first pixels to the second leads out of the domain."""
+        if self.bounds is None:
+            return False
+        points = np.array([self.points(first), self.points(second)])
+        before, after = np.linalg.norm(points - np.clip(points, *self.bounds), axis=2)
+        return bool((after > before).all())
 
     @cached_property
     def _outline(self) -> tuple[Any, Array]:
