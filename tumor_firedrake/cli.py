@@ -207,7 +207,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--allow-python",
             action="store_true",
-            help="let the case name Python preconditioners from any package",
+            help="admit PETSc options that load any Python code or use files",
         )
     return parser
 

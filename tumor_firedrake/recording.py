@@ -13,7 +13,7 @@ from . import checks
 from .data import Snapshot
 from .errors import SolveError
 from .output.checkpoints import list_checkpoints
-from .output.fields import Entry, write_final
+from .output.fields import write_final
 from .output.folder import RunFolder
 from .output.progress import Progress
 from .ranks import Interrupted, deferring_signals, on_root
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from .simulation import Simulation
 
 CHECKPOINT_SECONDS = 600.0
-AUTOMATIC_SNAPSHOTS = 40
-AUTOMATIC_SNAPSHOT_GAP = 10  # steps
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -32,10 +30,10 @@ class Schedule:
     """When a run stops and when it writes. An interval of 0 means never."""
 
     def __init__(
-        self, steps: int | None, every: int | None, checkpoint_every: int, times: Iterable[float]
+        self, steps: int | None, every: int, checkpoint_every: int, times: Iterable[float]
     ) -> None:
         self.steps = None if steps is None else checks.integer("steps", steps, at_least=0)
-        self.every = None if every is None else checks.integer("every", every, at_least=0)
+        self.every = checks.integer("every", every, at_least=0)
         self.checkpoint_every = checks.integer("checkpoint_every", checkpoint_every, at_least=0)
         self.times = sorted(
             checks.number("times", time, at_least=0) for time in checks.items("times", times)
@@ -60,11 +58,10 @@ class Recorder:
         self._last_step = simulation.steps + (
             math.inf if schedule.steps is None else schedule.steps
         )
-        self._last_snapshot: Entry | None
         self._last_snapshot, self._last_checkpoint = on_root(
             self._comm,
             lambda: (
-                max(folder.snapshots, default=None),
+                max((entry.step for entry in folder.snapshots), default=None),
                 max(list_checkpoints(folder.path), default=None),
             ),
         )
@@ -118,14 +115,17 @@ class Recorder:
                 self._checkpoint()
 
     def _step(self) -> None:
-        simulation, interval = self.simulation, self.schedule.checkpoint_every
-        until = self.schedule.next_time(simulation.time)
+        simulation, schedule = self.simulation, self.schedule
+        until = schedule.next_time(simulation.time)
         simulation.step(until)
-        if self.schedule.next_time(simulation.time) != until or self._snapshot_is_due():
+        if schedule.next_time(simulation.time) != until or self._is_due(schedule.every):
             self._snapshot()
         self._row()
-        if interval and simulation.steps % interval == 0:
+        if self._is_due(schedule.checkpoint_every):
             self._checkpoint()
+
+    def _is_due(self, interval: int) -> bool:
+        return interval > 0 and self.simulation.steps % interval == 0
 
     def _pause_if_asked(self, received: list[int]) -> None:
         """Checkpoint if any rank's clock calls for it, and then stop if any rank got a signal."""
@@ -145,18 +145,6 @@ class Recorder:
             interruption.add_note(self._way_on())
         return interruption
 
-    def _snapshot_is_due(self) -> bool:
-        step, time, last = self.simulation.steps, self.simulation.time, self._last_snapshot
-        if self.schedule.every is not None:
-            return self.schedule.every > 0 and step % self.schedule.every == 0
-        if last is None:
-            return True
-        spacing = self.simulation.stepping.end / AUTOMATIC_SNAPSHOTS
-        return step - last.step >= AUTOMATIC_SNAPSHOT_GAP and (
-            int(time / spacing + 1e-9) > int(last.time / spacing + 1e-9)
-            or step - last.step >= self._last_step / AUTOMATIC_SNAPSHOTS
-        )
-
     def _fraction_of_stretch(self) -> float:
         simulation = self.simulation
         by_steps = (simulation.steps - self._first_step) / (self._last_step - self._first_step)
@@ -175,9 +163,9 @@ class Recorder:
 
     def _snapshot(self) -> Snapshot:
         snapshot = self.simulation.snapshot()
-        if self._last_snapshot is None or self._last_snapshot.step != snapshot.step:
+        if self._last_snapshot != snapshot.step:
             on_root(self._comm, lambda: self.folder.add_snapshot(snapshot))
-            self._last_snapshot = Entry(snapshot.step, snapshot.time)
+            self._last_snapshot = snapshot.step
         return snapshot
 
     def _checkpoint(self) -> None:

@@ -10,14 +10,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+from . import checks
 from .case import Case
+from .case.output import default_every
 from .data import State
 from .errors import InputError
 from .models import GLSS, HKNZ
 from .output.checkpoints import newest_state
 from .output.folder import RunFolder
 from .output.progress import showing_messages
-from .parameters import Box
+from .parameters import Box, TimeStepping
 from .ranks import on_root
 from .recording import Recorder, Schedule
 from .saved_case import load_saved_case
@@ -63,11 +65,13 @@ def record(
     """Run a simulation to its end, or for `steps` steps, and write the folder `out`.
 
     Snapshots are taken at the first and last step, at each of `times`, and `every` so many steps
-    (by default about 40 in all). With `resume` the files in `out` are continued: the simulation
+    (by default about 50 in all). With `resume` the files in `out` are continued: the simulation
     must be the one that wrote them, or be made with `state=load_state(out)`.
     """
     if resume and overwrite:
         raise InputError("resume and overwrite exclude each other")
+    if every is None:
+        every = _usual_interval(simulation.stepping, steps)
     schedule = Schedule(steps, every, checkpoint_every, times)
     comm = simulation.comm
     with showing_messages(), closing(RunFolder(Path(out))) as folder:
@@ -106,7 +110,8 @@ def run_case(
     with showing_messages(), closing(RunFolder(Path(out))) as folder:
         on_root(comm, lambda: folder.claim(overwrite=overwrite))
         simulation = build(case, comm=comm)
-        # The case file may be the very one being run: `save` replaces it without a gap.
+        # Saving comes first, since the case or its mask may be a file of the earlier run.
+        on_root(comm, lambda: case.save(folder.path))
         on_root(comm, lambda: folder.start(_symmetry(case.domain), keep_case=True))
         _record_case(case, simulation, folder, schedule, new=True, plot=plot)
 
@@ -135,6 +140,7 @@ def resume(
         del state
         report = simulation.report
         on_root(comm, lambda: run.rewind(report))
+        on_root(comm, lambda: case.save(run.path))
         if comm.rank == 0:
             if simulation.finished:
                 logger.info("the run is at its end time; to extend it, add --set time.end=...")
@@ -152,10 +158,6 @@ def _record_case(
     new: bool,
     plot: bool,
 ) -> None:
-    def save() -> None:
-        case.save(folder.path)
-
-    on_root(simulation.comm, save)
     way_on = f"tumor-firedrake resume {shlex.quote(str(folder.path))}"
     Recorder(simulation, folder, schedule, way_on).run(
         new=new, plot=plot, export=lambda snapshot: case.export_mask(snapshot, folder.path)
@@ -163,7 +165,17 @@ def _record_case(
 
 
 def _schedule(case: Case, steps: int | None) -> Schedule:
-    return Schedule(steps, case.output.every, case.output.checkpoint_every, case.output.times)
+    every = case.output.every
+    if every == default_every(case.time):
+        every = _usual_interval(case.time, steps)
+    return Schedule(steps, every, case.output.checkpoint_every, case.output.times)
+
+
+def _usual_interval(time: TimeStepping, steps: int | None) -> int:
+    """Steps between snapshots, such that a run that is stopped early still has a few."""
+    if steps is None:
+        return default_every(time)
+    return min(default_every(time), max(10, checks.integer("steps", steps, at_least=0) // 6))
 
 
 def _symmetry(domain: object) -> Sequence[str]:

@@ -17,7 +17,7 @@ from .files import PARTIAL, atomic, numbered
 CASE = "case.toml"
 DESCRIPTION = "run.json"
 PICTURES = ("summary.png", "animation.gif", "isosurface.png", "slices.png")
-MASKS = ("final_mask.png", "final_mask.tif", "final_mask.nii.gz", "final_mask.npy")
+MASKS = tuple(f"final_mask.{end}" for end in ("png", "tif", "tiff", "nii", "nii.gz", "npy"))
 
 _LOCK = ".lock"
 

@@ -131,7 +131,7 @@ class Scene:
         cut = _Cut(_tetrahedra(cells), height)
         triangles = cut.interpolate(plane)
         sides = triangles[:, 1:] - triangles[:, :1]
-        visible = abs(np.linalg.det(sides)) > 1e-14 * np.ptp(self.bounds, axis=0).max() ** 2
+        visible = abs(np.linalg.det(sides)) > 100 * abs(shift) * np.ptp(self.bounds, axis=0).max()
         return Section(
             axes,
             triangles[visible],
@@ -150,7 +150,7 @@ class Scene:
         return bounds
 
 
-def window_around(scenes: Sequence[Scene]) -> Array:
+def window_around(scenes: Sequence[Scene], margin: float = 0.35) -> Array:
     """A square or cube that holds the tumor in every scene, as far as the domain reaches."""
     domain = scenes[0].bounds
     tumors = [bounds for scene in scenes if (bounds := scene.tumor_bounds()) is not None]
@@ -158,8 +158,8 @@ def window_around(scenes: Sequence[Scene]) -> Array:
         return domain
     corners = np.vstack(tumors)
     lower, upper = corners.min(axis=0), corners.max(axis=0)
-    width, widest = 1.35 * (upper - lower).max(), np.ptp(domain, axis=0).max()
-    if width == 0 or width > 0.8 * widest:
+    width = (1 + margin) * (upper - lower).max()
+    if width == 0 or width > (1 - margin / 2) * np.ptp(domain, axis=0).max():
         return domain
     return square_inside(domain, (lower + upper) / 2, width)
 

@@ -21,7 +21,7 @@ MESH_COLOR = "#2f4257"
 
 _TISSUE = LinearSegmentedColormap.from_list("tissue", ["#f7f4ee", "#eda27c", TUMOR_COLOR])
 _SMOOTH_FROM_TRIANGLES = 5_000
-_CELLS_ACROSS_DETAIL = 50
+_CELLS_ACROSS_DETAIL = 44
 _ELEVATION, _AZIMUTH = 22.0, -58.0
 
 
@@ -45,14 +45,14 @@ def draw_tumor(ax: Axes, section: Section, window: Array) -> None:
 
 def draw_nutrient(ax: Axes, section: Section, window: Array, colors: ScalarMappable) -> None:
     _fill(ax, section.triangles, section.sigma, colors)
-    _lines(ax, section.interface(), color="white", linewidth=0.7)
+    _lines(ax, section.interface(), color="white", linewidth=0.8, snap=False)
     _frame(ax, section, window)
 
 
 def draw_mesh(ax: Axes, section: Section, window: Array) -> None:
     part = section.within(window)
-    _lines(ax, part.edges, color=MESH_COLOR, linewidth=0.25)
-    _lines(ax, part.interface(), color=TUMOR_COLOR, linewidth=1.1)
+    _lines(ax, part.edges, color=MESH_COLOR, linewidth=0.18, snap=False)
+    _lines(ax, part.interface(), color=TUMOR_COLOR, linewidth=1.1, snap=False)
     _frame(ax, section, window)
 
 
@@ -74,12 +74,12 @@ def draw_isosurface(ax: Any, triangles: Array, normals: Array, window: Array) ->
     ax.set_proj_type("ortho")
     ax.view_init(_ELEVATION, _AZIMUTH)
     ax.set(xlim=window[:, 0], ylim=window[:, 1], zlim=window[:, 2])
-    ax.set_box_aspect(np.ptp(window, axis=0), zoom=0.9)
+    ax.set_box_aspect(np.ptp(window, axis=0), zoom=0.95)
     for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), AXES, strict=True):
-        axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 4, 5, 10]))
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="both"))
         axis.set_label_text(f"${name}$")
-        axis.labelpad = -6
-        axis.set_pane_color("#f7f6f3")
+        axis.labelpad = -4
+        axis.set_pane_color("white")
     ax.tick_params(pad=-2)
     if len(triangles):
         ax.add_artist(_Surface(triangles, normals))

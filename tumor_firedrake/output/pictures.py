@@ -88,6 +88,7 @@ class _Pictures:
         last = self.stills[-1]
         self.solid = last.dimension == 3
         self.window = window_around(self.stills)
+        self.cube = window_around(self.stills, margin=0.1)
         self.plane = self.window[:, :2]
         self.height = last.position_through_tumor(2) if self.solid else 0.0
         self.sections = [self._section(scene) for scene in self.stills]
@@ -105,7 +106,7 @@ class _Pictures:
             first = tumor
             if self.solid:
                 first = top.add_subplot(grid[0, column], projection="3d")
-                panels.draw_isosurface(first, *scene.isosurface(), self.window)
+                panels.draw_isosurface(first, *scene.isosurface(), self.cube)
             first.set_title(_time(scene.snapshot))
             panels.draw_tumor(tumor, section, self.plane)
             panels.draw_nutrient(nutrient, section, self.plane, self.nutrient)
@@ -129,7 +130,7 @@ class _Pictures:
     def isosurface(self) -> Path:
         figure = Figure(figsize=(5.5, 5.5), layout="constrained")
         ax = figure.add_subplot(projection="3d")
-        panels.draw_isosurface(ax, *self.stills[-1].isosurface(), self.window)
+        panels.draw_isosurface(ax, *self.stills[-1].isosurface(), self.cube)
         ax.set_title(f"$u = 0$ at {_time(self.stills[-1].snapshot)}")
         return self._save(figure, "isosurface.png")
 
@@ -156,7 +157,7 @@ class _Pictures:
         frames = [self._frame(scene) for scene in scenes]
         # With one palette for all frames the colors do not flicker.
         samples = np.vstack([frames[0], frames[len(frames) // 2], frames[-1]])
-        palette = Image.fromarray(samples).quantize(256, Image.Quantize.MAXCOVERAGE)
+        palette = Image.fromarray(samples).quantize(256, Image.Quantize.MEDIANCUT, kmeans=2)
         first, *rest = (
             Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE)
             for frame in frames
@@ -175,7 +176,7 @@ class _Pictures:
         section = self._section(scene)
         if self.solid:
             left = figure.add_axes((0.02, 0.02, 0.44, 0.94), projection="3d")
-            panels.draw_isosurface(left, *scene.isosurface(), self.window)
+            panels.draw_isosurface(left, *scene.isosurface(), self.cube)
         else:
             left = figure.add_axes((0.065, 0.12, 0.34, 0.77))
             panels.draw_tumor(left, section, self.plane)
