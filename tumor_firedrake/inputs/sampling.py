@@ -73,7 +73,14 @@ def dice(snapshot: Snapshot, observation: Sampled) -> float:
 
     It is NaN if neither has any tumor there.
     """
-    u = sample(snapshot.points, snapshot.cells, snapshot.u, observation)
-    simulated, observed = u > 0, (observation.values > 0) & ~np.isnan(u)
+    observed, vertices = observation.values > 0, snapshot.cells.T
+    # Only cells with tumor, or that reach into the box about the observed one, can matter.
+    near = np.full(len(snapshot.cells), observed.any())
+    for at, pixels in zip(observation.indices(snapshot.points).T, observed.nonzero(), strict=True):
+        near &= (at > pixels.min(initial=observed.size) - 1)[vertices].any(axis=0)
+        near &= (at < pixels.max(initial=0) + 1)[vertices].any(axis=0)
+    cells = snapshot.cells[near | (snapshot.u > 0)[vertices].any(axis=0)]
+    u = sample(snapshot.points, cells, snapshot.u, observation)
+    simulated, observed = u > 0, observed & ~np.isnan(u)
     total = int(simulated.sum() + observed.sum())
     return 2 * int((simulated & observed).sum()) / total if total else math.nan
