@@ -21,7 +21,7 @@ PROGRAM = "tumor-firedrake"
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _LIST_OPTIONS = ("--set", "--observed", "--bounds")
-_WAIT_FOR_RANKS = 10.0  # seconds
+_WAIT_FOR_RANKS = 3.0  # seconds
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -174,7 +174,7 @@ def _fill(ax: Axes, triangles: Array, values: Array, colors: ScalarMappable) -> 
         triangles, values = _quarter(triangles), _quarter(values)
     x, y = triangles.reshape(-1, 2).T
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=colors.cmap, norm=colors.norm)
+    ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=colors.cmap).set_norm(colors.norm)
 
 
 def _quarter(corners: Array) -> Array:

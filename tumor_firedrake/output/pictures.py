@@ -99,7 +99,8 @@ class _Pictures:
         tall = 1.85 * _aspect(self.plane) + 0.3
         heights = [2.1] * self.solid + [tall] * 3
         figure = Figure(figsize=(9.6, sum(heights) + 2.5), layout="constrained")
-        top, bottom = figure.subfigures(2, 1, height_ratios=[sum(heights) + 0.4, 2.1])
+        halves = figure.add_gridspec(2, 1, height_ratios=[sum(heights) + 0.4, 2.1])
+        top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         grid = top.add_gridspec(rows, columns, height_ratios=heights)
         for column, (scene, section) in enumerate(zip(self.stills, self.sections, strict=True)):
             tumor, nutrient, mesh = (top.add_subplot(grid[row, column]) for row in (-3, -2, -1))
