@@ -1,0 +1,39 @@
+"""Cahn–Hilliard tumor growth on Firedrake.
+
+Names are imported on first use, so that commands that need no Firedrake do not wait for it.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "errors": "InputError SolveError",
+    "parameters": "Box Refinement TimeStepping",
+    "shapes": "Balls Cassini FourFinger Shape Superellipse",
+    "case": "load_case",
+    "models": "GLSS HKNZ Potential",
+    "simulation": "Simulation",
+    "runner": "record run_case",
+    "calibration": "calibrate",
+    "solvers.preconditioners": (
+        "BlockPC SchurProductPC MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC "
+        "PaperRightPC HKNZPotentialPC HKNZNutrientPC HKNZFactorPC"
+    ),
+    "solvers.scipy_pcs": "RugeStuebenPC SmoothedAggregationPC ThresholdILUPC",
+    "solvers.interleaved": "InterleavedPC",
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOME[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -50,6 +50,11 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")
+
+
 def items(name: str, value: Any) -> list[Any]:
     """The entries of a list, tuple or array."""
     if isinstance(value, str | bytes | dict) or not isinstance(value, Iterable):

@@ -170,12 +170,18 @@ class TimeStepping:
             _store(self, tolerance=checks.number("tolerance", self.tolerance, above=0, below=1))
 
 
+def growth_rate(model: ModelParameters, nutrient: float) -> float:
+    """The largest Pσ − A of a GLSS model, given the largest nutrient; 0 for another model."""
+    if not isinstance(model, GLSSParameters):
+        return 0.0
+    return model.proliferation * max(nutrient, model.boundary_nutrient) - model.apoptosis
+
+
 def check_growth_limit(model: ModelParameters, time: TimeStepping, nutrient: float) -> None:
-    """Refuse a fixed GLSS step that breaks τ(Pσ − A) < 1, given the largest initial nutrient."""
-    if isinstance(model, GLSSParameters) and time.tolerance is None:
-        rate = model.proliferation * max(nutrient, model.boundary_nutrient) - model.apoptosis
-        if time.step * rate >= 1:
-            raise InputError(
-                f"time.step must be less than 1 / (proliferation × nutrient − apoptosis) "
-                f"= {1 / rate:g}, not {time.step:g}"
-            )
+    """Refuse a fixed step that breaks τ(Pσ − A) < 1, without which the scheme is singular."""
+    rate = growth_rate(model, nutrient)
+    if time.tolerance is None and time.step * rate >= 1:
+        raise InputError(
+            f"time.step must be less than 1 / (proliferation × nutrient − apoptosis) "
+            f"= {1 / rate:g}, not {time.step:g}"
+        )

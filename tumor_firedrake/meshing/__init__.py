@@ -1,0 +1,1 @@
+"""Marking, refinement and transfer on arrays, and the Firedrake mesh made from them."""

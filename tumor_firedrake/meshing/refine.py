@@ -1,0 +1,181 @@
+"""A fine band around the interface, made by bisecting the coarse mesh in netgen."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import netgen.meshing
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from ..data import Array, Grid
+from ..parameters import Refinement
+
+# Called with the points after each pass and the matrix that interpolates from the points before
+# it (None for the coarse mesh). Returns one or more phase fields, of shape (fields, points).
+Phases = Callable[[Array, sp.csr_array | None], Array]
+
+_ROUNDING = 1.001
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A refined mesh, and which of its cells have the size h_f."""
+
+    grid: Grid
+    fine: Array
+
+    def sides(self, u: Array) -> Array:
+        """For each node: ±2 if it touches a coarse cell, ±1 if a neighbour does, and else 0.
+
+        The sign is that of u, so that even an interface that jumps over a node is noticed.
+        """
+        cells = self.grid.cells
+        outside = _nodes_of(cells[~self.fine], len(u))
+        near = _nodes_of(cells[outside[cells].any(axis=1)], len(u))
+        return (np.sign(u) * (outside.astype(np.int8) + near)).astype(np.int8)
+
+
+def cell_sizes(points: Array, cells: Array) -> Array:
+    """The side of the square or cube that each simplex would be cut from."""
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    if points.shape[1] == 2:
+        return np.sqrt(np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]))
+    return np.cbrt(np.abs((np.cross(edges[:, 0], edges[:, 1]) * edges[:, 2]).sum(axis=1)))
+
+
+def interface_cells(cells: Array, u: Array, threshold: float) -> Array:
+    """Whether each cell has a vertex with |u| ≤ 1 − ξ, or a change of sign."""
+    phase = (np.sign(u) * (np.abs(u) > 1 - threshold)).astype(np.int8)
+    return np.abs(phase[cells].sum(axis=1)) < cells.shape[1]
+
+
+def interface_points(grid: Grid, phases: Array, threshold: float) -> Array:
+    """The nodes with |u| ≤ 1 − ξ, and the vertices of cells that the interface crosses unseen."""
+    found = np.zeros(len(grid.points), dtype=bool)
+    for u in phases:
+        inside = np.abs(u) <= 1 - threshold
+        cells = grid.cells[interface_cells(grid.cells, u, threshold)]
+        found |= inside | _nodes_of(cells[~inside[cells].any(axis=1)], len(u))
+    return grid.points[found]
+
+
+def refine(
+    coarse: Grid, refinement: Refinement, phases: Phases, seeds: Array, padded: bool
+) -> Band:
+    """Halve the cells at the interface, their neighbours and all near a seed, `levels` times."""
+    bisector = _Bisector(coarse)
+    points, cells = coarse.points, coarse.cells
+    sizes = cell_sizes(points, cells)
+    coarse_size = sizes.max()
+    fine_size = coarse_size / 2**refinement.levels
+    padding = refinement.padding * fine_size if padded else 0.0
+    tree = KDTree(seeds, balanced_tree=False) if len(seeds) else None
+    values = phases(points, None)
+    from_coarse = sp.eye_array(len(points), format="csr")
+
+    for level in range(refinement.levels):
+        # Cells that only conformity has split are larger; halving them would overshoot h_f.
+        size = coarse_size / 2**level * _ROUNDING
+        eligible = (size / 2 < sizes) & (sizes <= size)
+        touched = np.zeros(len(points), dtype=bool)
+        for u in values:
+            touched[cells[interface_cells(cells, u, refinement.threshold)]] = True
+        marked = eligible & touched[cells].any(axis=1)
+        rest = np.flatnonzero(eligible & ~marked)
+        if tree is not None and len(rest):
+            marked[rest] = _within(tree, points[cells[rest]], padding)
+        if marked.any():
+            interpolation = bisector.bisect(marked)
+            points, cells = bisector.points, bisector.cells
+            sizes = cell_sizes(points, cells)
+            values = phases(points, interpolation)
+            from_coarse = interpolation @ from_coarse
+
+    grid = Grid(points, cells, *_inherit_facets(coarse, cells, from_coarse))
+    return Band(grid, sizes <= fine_size * _ROUNDING)
+
+
+def mesh_size(grid: Grid) -> float:
+    """The size of the largest cell."""
+    if grid.simplicial:
+        return float(cell_sizes(grid.points, grid.cells).max())
+    corner = [0, 1, 3, 4][: grid.dimension + 1]
+    return float(cell_sizes(grid.points, grid.cells[:, corner]).max())
+
+
+def _nodes_of(cells: Array, count: int) -> Array:
+    mask = np.zeros(count, dtype=bool)
+    mask[cells] = True
+    return mask
+
+
+def _within(tree: KDTree, corners: Array, distance: float) -> Array:
+    """Whether the ball around each cell comes within a distance of a point of the tree."""
+    centres = corners.mean(axis=1)
+    reach = distance + np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    return tree.query(centres, distance_upper_bound=reach.max())[0] <= reach
+
+
+class _Bisector:
+    """A netgen mesh that is read and marked through arrays. New points follow the old ones."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.points, self.cells, self._dimension = grid.points, grid.cells, grid.dimension
+        self._mesh = netgen.meshing.Mesh(dim=grid.dimension)
+        self._mesh.AddPoints(np.ascontiguousarray(grid.points, dtype=float))
+        self._mesh.Add(netgen.meshing.FaceDescriptor(surfnr=1, domin=1, bc=1))
+        cells = np.ascontiguousarray(grid.cells, dtype=np.int32)
+        self._mesh.AddElements(dim=grid.dimension, index=1, data=cells, base=0)
+
+    def _elements(self) -> Array:
+        mesh = self._mesh
+        return (mesh.Elements2D() if self._dimension == 2 else mesh.Elements3D()).NumPy()
+
+    def bisect(self, marked: Array) -> sp.csr_array:
+        """Halve the marked cells. Returns the interpolation from the old points to the new."""
+        old_points, old_cells, mesh = self.points, self.cells, self._mesh
+        self._elements()["refine"] = marked
+        mesh.Refine(adaptive=True)
+        self.points = np.array(mesh.Coordinates())
+        self.cells = self._elements()["nodes"][:, : self._dimension + 1] - np.int32(1)
+
+        # One child keeps its parent's number, so a chain of parents ends at an old cell.
+        parents = mesh.parentsurfaceelements if self._dimension == 2 else mesh.parentelements
+        parent = parents.NumPy()["i"]
+        home = np.empty(len(self.points), dtype=np.int32)
+        home[self.cells] = np.arange(len(self.cells))[:, None]
+        home = home[len(old_points) :]
+        while (new := home >= len(old_cells)).any():
+            home[new] = parent[home[new]]
+
+        vertices = old_cells[home]
+        origin = old_points[vertices[:, 0]]
+        edges = (old_points[vertices[:, 1:]] - origin[:, None]).transpose(0, 2, 1)
+        local = np.linalg.solve(edges, (self.points[len(old_points) :] - origin)[..., None])[..., 0]
+        # Bisection makes the weights dyadic fractions; rounding restores the exact zeros.
+        local = np.round(local * 1024) / 1024
+        weights = np.column_stack([1 - local.sum(axis=1), local])
+        rows = _rows(vertices, weights, len(old_points))
+        rows.eliminate_zeros()
+        return sp.vstack([sp.eye_array(len(old_points)), rows], format="csr")
+
+
+def _rows(columns: Array, values: Array, width: int) -> sp.csr_array:
+    """The sparse matrix that has the given columns and values in each row."""
+    starts = np.arange(0, math.prod(columns.shape) + 1, columns.shape[1])
+    return sp.csr_array((values.ravel(), columns.flatten(), starts), shape=(len(columns), width))
+
+
+def _inherit_facets(coarse: Grid, cells: Array, from_coarse: sp.csr_array) -> tuple[Array, Array]:
+    """The facets of the refined cells that lie in tagged coarse facets, and their tags."""
+    if not len(coarse.facets):
+        return coarse.facets, coarse.tags
+    vertices = _rows(coarse.facets, np.ones(coarse.facets.shape), len(coarse.points))
+    lies_in = sp.csr_array(from_coarse @ vertices.T >= 1, dtype=float)
+    cells = cells[(lies_in.sum(axis=1) > 0)[cells].sum(axis=1) >= coarse.dimension]
+    counts = _rows(cells, np.ones(cells.shape), lies_in.shape[0]) @ lies_in
+    cell, facet = (counts == coarse.dimension).nonzero()
+    chosen = lies_in[cells[cell].ravel(), np.repeat(facet, cells.shape[1])] > 0
+    return cells[cell].ravel()[chosen].reshape(-1, coarse.dimension), coarse.tags[facet]

@@ -1,0 +1,112 @@
+"""The Firedrake mesh and P1 or Q1 space of a grid, and the map between their numberings."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from ..data import Array, Grid
+from ..errors import InputError
+from ..forms import lumped
+
+_VTK_FROM_FIREDRAKE = [0, 1, 3, 2, 4, 5, 7, 6]
+_PLEX_FROM_VTK_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
+
+
+class Space:
+    """Nodal values live here as arrays over this rank's own nodes; every rank knows the grid."""
+
+    def __init__(self, grid: Grid, mesh: fd.MeshGeometry) -> None:
+        self.grid, self.mesh, self.comm = grid, mesh, mesh.comm
+        self.V = fd.FunctionSpace(mesh, "CG", 1)
+        self.mass = fd.assemble(fd.TestFunction(self.V) * lumped(mesh)).dat.data_ro.copy()
+        tree = KDTree(grid.points, balanced_tree=False)
+        distance, self.index = tree.query(mesh.coordinates.dat.data_ro)
+        self._indices = self.comm.allgather(self.index)
+        mismatch = self.max(distance) > 1e-10 * np.ptp(grid.points)
+        if mismatch or sum(map(len, self._indices)) != len(grid.points):
+            raise InputError("the mesh is not the one on which the state was saved")
+
+    def own(self, values: Array) -> Array:
+        """This rank's part of values given at all points of the grid, along the last axis."""
+        return np.ascontiguousarray(values[..., self.index])
+
+    def gather(self, values: Array) -> Array:
+        """The inverse of `own`, on every rank."""
+        whole = np.empty((*values.shape[:-1], len(self.grid.points)), dtype=values.dtype)
+        for index, part in zip(self._indices, self.comm.allgather(values), strict=True):
+            whole[..., index] = part
+        return whole
+
+    def integrate(self, values: Array) -> float:
+        return float(self.comm.allreduce(self.mass @ values))
+
+    def max(self, values: Array) -> float:
+        return float(self.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX))
+
+
+def build_mesh(grid: Grid, comm: MPI.Comm) -> fd.MeshGeometry:
+    """One distributed Firedrake mesh, with the grid's tags on its facets."""
+    if len(grid.cells) < comm.size:
+        raise InputError(f"the mesh has {len(grid.cells)} cells, too few for {comm.size} ranks")
+    cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
+    plex = plex_from_cell_list(grid.dimension, cells, grid.points, comm)
+    plex.createLabel("Face Sets")
+    distribution = {"partition": (None, None)} if comm.size > 1 else {}
+    if comm.rank == 0:
+        label = plex.getLabel("Face Sets")
+        for vertices, tag in zip(grid.facets + len(cells), grid.tags.tolist(), strict=True):
+            label.setValue(plex.getFullJoin(vertices.astype(np.int32))[0], tag)
+        if comm.size > 1:
+            distribution = {"partition": _partition(grid, comm.size)}
+    return fd.Mesh(plex, comm=comm, distribution_parameters=distribution)
+
+
+def _partition(grid: Grid, ranks: int) -> tuple[list[int], Array]:
+    """Recursive coordinate bisection, with each cell weighing its share of its vertices."""
+    centres = grid.points[grid.cells].mean(axis=1)
+    weights = (1 / np.bincount(grid.cells.ravel()))[grid.cells].sum(axis=1)
+
+    def split(cells: Array, parts: int) -> list[Array]:
+        if parts == 1:
+            return [np.sort(cells)]
+        cells = cells[np.argsort(centres[cells, centres[cells].std(axis=0).argmax()])]
+        load, left = np.cumsum(weights[cells]), parts // 2
+        cut = int(np.searchsorted(load, load[-1] * left / parts))
+        cut = min(max(cut, left), len(cells) - (parts - left))
+        return split(cells[:cut], left) + split(cells[cut:], parts - left)
+
+    pieces = split(np.arange(len(grid.cells), dtype=np.int32), ranks)
+    return [len(piece) for piece in pieces], np.concatenate(pieces)
+
+
+def grid_of(mesh: fd.MeshGeometry) -> Grid:
+    """A user's Firedrake mesh as arrays. Only a simplicial one keeps its boundary tags."""
+    V = mesh.coordinates.function_space()
+    element, dimension = V.ufl_element(), mesh.topological_dimension
+    straight = element.family() in ("Lagrange", "Q") and element.degree() == 1
+    if mesh.extruded or not straight or dimension not in (2, 3) or V.value_size != dimension:
+        raise InputError(
+            "the mesh must be two- or three-dimensional, and not curved, periodic or extruded"
+        )
+    number = fd.FunctionSpace(mesh, "CG", 1).dof_dset.lgmap.indices
+    cells = number[V.cell_node_map().values]
+    facets, tags = [np.empty((0, dimension), dtype=cells.dtype)], [np.empty(0, dtype=int)]
+    if mesh.ufl_cell().is_simplex:
+        exterior = mesh.exterior_facets
+        nodes = number[V.exterior_facet_node_map().values]
+        opposite = exterior.local_facet_dat.data_ro.reshape(-1, 1)
+        nodes = nodes[np.arange(dimension + 1) != opposite].reshape(-1, dimension)
+        for tag in boundary_tags(mesh):
+            facets.append(nodes[exterior.subset(tag).owned_indices])
+            tags.append(np.full(len(facets[-1]), tag))
+    else:
+        cells = cells[:, _VTK_FROM_FIREDRAKE[: cells.shape[1]]]
+    parts = (mesh.coordinates.dat.data_ro, cells, np.concatenate(facets), np.concatenate(tags))
+    return Grid(*(np.concatenate(mesh.comm.allgather(np.array(part))) for part in parts))
+
+
+def boundary_tags(mesh: fd.MeshGeometry) -> list[int]:
+    markers = mesh.exterior_facets.unique_markers
+    return [] if markers is None else [int(tag) for tag in markers]

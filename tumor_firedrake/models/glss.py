@@ -1,0 +1,107 @@
+"""The Garcke–Lam–Sitka–Styles model, with the double well or the obstacle."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import ufl
+from ufl import conditional, dx, grad, inner
+from ufl.domain import extract_unique_domain
+
+from ..errors import InputError
+from ..forms import lumped
+from ..parameters import GLSSParameters
+from .base import Equations, Expr, Model, Past, Potential, Term, Weights, slope
+
+DOUBLE_WELL = Potential(convex=lambda u: (u * u * u * u + 1) / 4, expansive=lambda u: u * u / 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLSS(Model, GLSSParameters):
+    """Growth with chemotaxis, active transport and a quasi-steady nutrient.
+
+    Three terms can be replaced by functions that return UFL: `mobility(u)`, by default
+    (1 + u)²/2; `source(u, sigma)`, by default (Pσ − A)(1 + u); and the smooth potential `psi`.
+    """
+
+    quasi_steady = True
+
+    mobility: Term | None = None
+    source: Callable[[Expr, Expr], Expr] | None = None
+    psi: Potential | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_terms("mobility", "source")
+        if self.psi is not None and self.potential == "obstacle":
+            raise InputError("psi replaces the smooth potential; it cannot go with the obstacle")
+
+    def coefficients(self, **replacements: Expr) -> SimpleNamespace:
+        if self.diffusivity == 1:  # then D(u) = 1, and its stiffness matrix never changes
+            replacements.setdefault("diffusivity", 1.0)
+        return super().coefficients(**replacements)
+
+    def order(self, scheme: str) -> int:
+        return 1 if scheme == "paper" else 2
+
+    def weights(self, scheme: str, tau: float, previous: float | None) -> Weights:
+        """Backward Euler, or BDF2 with variable steps and linearly extrapolated lags."""
+        if scheme == "paper" or previous is None:
+            return Weights(tau)
+        r = tau / previous
+        back = r * r / (1 + 2 * r)
+        return Weights(tau * (1 + r) / (1 + 2 * r), base=(1 + back, -back), lag=(1 + r, -r))
+
+    def equations(
+        self, k: SimpleNamespace, new: Sequence[Expr], past: Past, scheme: str
+    ) -> Equations:
+        u, w = new
+        dx_h, tau, sigma = lumped(extract_unique_domain(u)), past.tau, past.sigma_lag
+        beta, eps, chi = k.surface_tension, k.epsilon, k.chemotaxis
+        mobility = self.mobility(past.u_lag) if self.mobility else (1 + past.u_lag) ** 2 / 2
+        growth = k.proliferation * sigma - k.apoptosis
+        source = self.source(u, sigma) if self.source else growth * (u + 1)
+
+        # The paper's splitting lags the expansive part, which drags on the interface.
+        psi = self._psi(k)
+        force = slope(psi.convex, u) - slope(psi.expansive, past.u if scheme == "paper" else u)
+
+        def mass(v: Expr) -> ufl.Form:
+            flux = tau * mobility * inner(grad(w), grad(v)) * dx
+            return (u - past.u - tau * source) * v * dx_h + flux
+
+        def potential(v: Expr) -> ufl.Form:
+            tension = beta * eps * inner(grad(u), grad(v)) * dx
+            return (w - beta / eps * force + chi * sigma) * v * dx_h - tension
+
+        return Equations(mass, potential, stiffness=beta * eps, well=beta / eps)
+
+    def steady_nutrient(self, k: SimpleNamespace, sigma: Expr, u: Expr, v: Expr) -> ufl.Form:
+        D = k.diffusivity
+        # The floor acts only where u overshoots so far that D(u) would turn negative.
+        D_u = ufl.max_value((1 + D) / 2 + (1 - D) / 2 * u, ufl.min_value(1, D) / 10)
+        flux = D_u * inner(grad(sigma) - k.active_transport * grad(u), grad(v)) * dx
+        return flux + k.consumption / 2 * (u + 1) * sigma * v * lumped(extract_unique_domain(u))
+
+    def energy(self, k: SimpleNamespace, u: Expr, sigma: Expr) -> ufl.Form:
+        """The Ginzburg–Landau energy, with the obstacle's penalty."""
+        beta, eps = k.surface_tension, k.epsilon
+        bulk = beta / eps * self._psi(k)(u) * lumped(extract_unique_domain(u))
+        return beta * eps / 2 * inner(grad(u), grad(u)) * dx + bulk
+
+    def continuation(self) -> Sequence[float]:
+        if self.potential != "obstacle":
+            return ()
+        decades = range(1, math.ceil(-math.log10(self.penalty) - 1e-9))
+        return (*(10.0**-n for n in decades), self.penalty)
+
+    def _psi(self, k: SimpleNamespace) -> Potential:
+        if self.potential == "smooth":
+            return self.psi or DOUBLE_WELL
+
+        def moreau_yosida(u: Expr) -> Expr:
+            excess = conditional(u > 1, u - 1, 0) + conditional(u < -1, u + 1, 0)
+            return k.epsilon / (2 * k.surface_tension * k.penalty) * (excess * excess)
+
+        return Potential(convex=moreau_yosida, expansive=lambda u: (u * u - 1) / 2)

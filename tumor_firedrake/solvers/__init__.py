@@ -1,0 +1,1 @@
+"""Presets, preconditioners, and the solvers for one step on one mesh."""

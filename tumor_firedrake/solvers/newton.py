@@ -1,0 +1,140 @@
+"""A NonlinearVariationalSolver with a stopping test that scales, and its iteration counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from .. import checks
+from ..errors import InputError
+from ..meshing.space import Space
+from .interleaved import InterleavedPC
+from .presets import Options
+
+_Reason = PETSc.SNES.ConvergedReason
+
+# PETSc's codes for an unsupported request, a bad argument, an unknown type and a missing factor.
+_BAD_OPTION = {56, 58, 62, 63, 73, 75, 86, 92}
+
+
+class StepFailure(Exception):
+    """One attempt at a step failed; another solver or a smaller step may succeed."""
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The most iterations that any one solve took."""
+
+    newton: int = 0
+    krylov: int = 0
+
+    def __or__(self, other: "Counts") -> "Counts":
+        return Counts(max(self.newton, other.newton), max(self.krylov, other.krylov))
+
+
+class Newton:
+    """Solves F(z) = 0 from the current value of z. A linear problem takes one linear solve."""
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        z: fd.Function,
+        space: Space,
+        options: Options,
+        name: str,
+        *,
+        bcs: Sequence[fd.DirichletBC] = (),
+        appctx: dict[str, Any] | None = None,
+    ) -> None:
+        self._name, self._z, self._space = name, z, space
+        norm = options.get("tumor_norm", "nodal")
+        nodal = checks.choice("tumor_norm", norm, ("nodal", "euclidean")) == "nodal"
+        guess = options.get("tumor_guess", "extrapolated")
+        guesses = ("extrapolated", "previous")
+        self.extrapolates = checks.choice("tumor_guess", guess, guesses) == "extrapolated"
+        J = expand_derivatives(fd.derivative(F, z))
+        options = {key: value for key, value in options.items() if not key.startswith("tumor_")}
+        if z not in J.coefficients() and options.get("snes_type") == "newtonls":
+            options |= {"snes_type": "ksponly", "interleaved_forcing": 0}
+        self._counts, self._first_norm, self._has_solved = Counts(), 0.0, False
+        problem = fd.NonlinearVariationalProblem(F, z, bcs=list(bcs), J=J)
+        try:
+            self.solver = fd.NonlinearVariationalSolver(
+                problem, solver_parameters=options, options_prefix=f"{name}_", appctx=appctx
+            )
+        except (PETSc.Error, ImportError, AttributeError, ValueError) as error:
+            raise self._bad_options(error) from error
+        self.solver.snes.setMonitor(self._count)
+        if nodal:
+            self.solver.snes.setConvergenceTest(self._test)
+
+    def solve(self) -> Counts:
+        self._counts = Counts()
+        try:
+            self.solver.solve()
+        except fd.ConvergenceError as error:
+            reason = str(error).splitlines()[-1].strip()
+            raise StepFailure(f"the {self._name} solve failed ({reason})") from error
+        except (PETSc.Error, ImportError, AttributeError) as error:
+            cause = error.__cause__ if isinstance(error, PETSc.Error) else error
+            if isinstance(cause, InputError):
+                raise cause from None
+            numerical = cause is None and getattr(error, "ierr", None) not in _BAD_OPTION
+            if self._has_solved or numerical:
+                raise StepFailure(
+                    f"the {self._name} solve failed ({_last_words(error)})"
+                ) from error
+            raise self._bad_options(cause or error) from error
+        self._has_solved = True
+        finite = all(np.isfinite(part.dat.data_ro).all() for part in self._z.subfunctions)
+        if self._space.comm.allreduce(int(not finite)):
+            raise StepFailure(f"the {self._name} solve gave a value that is not finite")
+        return self._counts
+
+    def _bad_options(self, error: BaseException) -> InputError:
+        return InputError(f"the {self._name} solver's options cannot be used: {_last_words(error)}")
+
+    def _count(self, snes: PETSc.SNES, iteration: int, norm: float) -> None:
+        if iteration > 0:
+            inner = _interleaved(snes)
+            krylov = inner.iterations if inner else snes.ksp.getIterationNumber()
+            self._counts |= Counts(iteration, krylov)
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Test the estimated error if there is one, and else the residual over the nodal mass."""
+        solution_norm, step_norm, norm = norms
+        rtol, atol, stol, _ = snes.getTolerances()
+        if not np.isfinite(norm):
+            return int(_Reason.DIVERGED_FUNCTION_NANORINF)
+        if iteration == 0:
+            self._first_norm = norm
+            return int(_Reason.ITERATING)
+        residual, inner, mass = snes.getFunction()[0], _interleaved(snes), self._space.mass
+        if inner:
+            error = inner.error(residual)
+        else:
+            error = self._space.max(np.abs(residual.array_r.reshape(-1, len(mass)) / mass))
+        if error <= atol:
+            return int(_Reason.CONVERGED_FNORM_ABS)
+        if norm <= rtol * self._first_norm:
+            return int(_Reason.CONVERGED_FNORM_RELATIVE)
+        if 0 < step_norm <= stol * solution_norm:
+            return int(_Reason.CONVERGED_SNORM_RELATIVE)
+        return int(_Reason.ITERATING)
+
+
+def _interleaved(snes: PETSc.SNES) -> InterleavedPC | None:
+    pc = snes.ksp.pc
+    context = pc.getPythonContext() if pc.getType() == "python" else None
+    return context if isinstance(context, InterleavedPC) else None
+
+
+def _last_words(error: BaseException) -> str:
+    """PETSc's message without its call stack."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+    return " ".join(line for line in lines if "() at " not in line)

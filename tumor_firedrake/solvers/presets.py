@@ -1,0 +1,216 @@
+"""The named sets of solver options, and how a user's options are laid over them.
+
+Three keys are read by this package instead of PETSc:
+
+tumor_layout
+    `standard` pairs the mass balance with u and the potential's equation with w. `saddle` swaps
+    the two and scales them as the paper's matrices for HKNZ and smooth GLSS are.
+tumor_norm
+    `nodal` applies Newton's tolerances to a largest nodal value, whatever the cell size or τ.
+    `euclidean` is PETSc's test, on the plain residual.
+tumor_guess
+    Newton starts from an `extrapolated` state or from the `previous` one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from petsctools import flatten_parameters
+
+from ..models import Model
+
+Options = dict[str, Any]
+
+DELETE = "delete"
+
+_NEWTON = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 30,
+    "snes_rtol": 0.0,
+    "snes_atol": 1e-8,
+    "snes_stol": 1e-11,
+    "snes_divergence_tolerance": -3,  # unlimited: a change of the active set is no divergence
+    "tumor_layout": "standard",
+    "tumor_norm": "nodal",
+    "tumor_guess": "extrapolated",
+}
+_PAPER_NEWTON = _NEWTON | {
+    "snes_max_it": 20,
+    "snes_rtol": 1e-12,
+    "snes_atol": 1e-6,
+    "snes_stol": 0.0,
+    "snes_force_iteration": True,
+    "tumor_norm": "euclidean",
+    "tumor_guess": "previous",
+}
+_LU = {
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+_GMRES = {
+    "mat_type": "aij",
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_gmres_restart": 60,
+    "ksp_rtol": 1e-8,
+    "ksp_max_it": 300,
+}
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_reuse_interpolation": False,
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"},
+}
+
+
+def _python(name: str, **inner: Any) -> Options:
+    return {"pc_type": "python", "pc_python_type": f"tumor_firedrake.{name}", **inner}
+
+
+def _split(kind: str, fields: tuple[str, str] | None, first: Options, second: Options) -> Options:
+    options = {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": kind,
+        "fieldsplit_0": {"ksp_type": "preonly", **first},
+        "fieldsplit_1": {"ksp_type": "preonly", **second},
+    }
+    return options | {f"pc_fieldsplit_{i}_fields": f for i, f in enumerate(fields or ())}
+
+
+def _schur(form: str, fields: tuple[str, str], first: Options, second: Options) -> Options:
+    return _split("schur", fields, first, second) | {"pc_fieldsplit_schur_fact_type": form}
+
+
+def _product(left: str, middle: str, right: str, inner: Options, **more: Any) -> Options:
+    return _python(
+        "SchurProductPC",
+        left=_python(left, aux=inner),
+        middle=_python(middle, aux={"pc_type": "mat"}),
+        right=_python(right, aux=inner),
+        **more,
+    )
+
+
+@dataclass(frozen=True)
+class Presets:
+    """The options of each preset for one model, dimension and number of ranks."""
+
+    model: Model
+    dimension: int
+    ranks: int
+
+    def phase(self, name: str) -> Options:
+        """The options for (u, w), or (u, w, σ) if the nutrient is not quasi-steady."""
+        build = {
+            "paper": self._paper_glss if self.model.quasi_steady else self._paper_hknz,
+            "balanced": self._balanced,
+            "direct": lambda: _NEWTON | _LU,
+            "auto": self._block_ilu,
+            "robust": self._lagged_lu if self.dimension == 2 else self._balanced,
+        }[name]
+        return flatten_parameters(build())
+
+    def nutrient(self, name: str) -> Options:
+        """The options for a quasi-steady nutrient."""
+        krylov = {"mat_type": "aij", "ksp_rtol": 1e-10, "ksp_max_it": 500}
+        if name == "paper":
+            options = krylov | {"ksp_type": "minres"} | self._serial("SmoothedAggregationPC")
+        elif name == "direct" or (name == "robust" and self.dimension == 2):
+            options = _LU
+        elif name == "auto":
+            inner = self._factorization("cholesky") if self.dimension == 2 else _GAMG
+            options = self._interleaved(inner, ksp_type="cg", ksp_atol=2e-7, setup_cost=15)
+        else:
+            options = krylov | {"ksp_type": "cg"} | _GAMG
+        return flatten_parameters(_NEWTON | options)
+
+    def _serial(self, name: str) -> Options:
+        return _python(name) if self.ranks == 1 else _GAMG
+
+    def _paper_hknz(self) -> Options:
+        amg = self._serial("RugeStuebenPC")
+        blocks = _python("HKNZPotentialPC", aux=amg), _python("HKNZNutrientPC", aux=amg)
+        schur = _product("HKNZFactorPC", "HKNZPotentialPC", "HKNZFactorPC", amg)
+        return (
+            _PAPER_NEWTON
+            | {"tumor_layout": "saddle", "mat_type": "aij", "pc_fieldsplit_schur_scale": 1.0}
+            | {"ksp_type": "minres", "ksp_rtol": 1e-10, "ksp_max_it": 500}
+            | _schur("diag", ("1,2", "0"), _split("additive", None, *blocks), schur)
+        )
+
+    def _paper_glss(self) -> Options:
+        inner = self._serial("ThresholdILUPC" if self.dimension == 2 else "SmoothedAggregationPC")
+        options = _PAPER_NEWTON | {"mat_type": "aij", "ksp_type": "bcgs"}
+        options |= {"ksp_rtol": 1e-12, "ksp_max_it": 500, "ksp_divtol": 1e30}
+        if self.model.continuation():
+            schur = _product("PaperLeftPC", "MassPC", "PaperRightPC", inner)
+            return options | _schur("lower", ("1", "0"), {"pc_type": "jacobi"}, schur)
+        schur = _product("PaperLeftPC", "PotentialPC", "PaperRightPC", inner, product_sign=-1)
+        options |= _schur("lower", ("0", "1"), _python("PotentialPC", aux=inner), schur)
+        return options | {"tumor_layout": "saddle"}
+
+    def _balanced(self) -> Options:
+        schur = _product("BalancedLeftPC", "MassPC", "BalancedRightPC", _GAMG)
+        split = _schur("full", ("1", "0"), {"pc_type": "jacobi"}, schur)
+        if not self.model.quasi_steady:
+            split = _split("multiplicative", ("0,1", "2"), split, _GAMG)
+        return _NEWTON | _GMRES | split
+
+    def _block_ilu(self) -> Options:
+        ilu = {"pc_type": "ilu", "pc_factor_levels": 1}
+        if self.ranks > 1:
+            ilu = {"pc_type": "asm", "sub": ilu}
+        return self._inexact_newton(ilu, setup_cost=0 if self.model.continuation() else 3)
+
+    def _lagged_lu(self) -> Options:
+        return self._inexact_newton(self._factorization("lu"), setup_cost=12)
+
+    def _factorization(self, kind: str) -> Options:
+        if self.ranks > 1:
+            return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        return {"pc_type": kind, "pc_factor_mat_ordering_type": "amd"}
+
+    def _inexact_newton(self, inner: Options, setup_cost: float) -> Options:
+        krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_atol": 1e-6, "forcing": 1e-2}
+        linear = self._interleaved(inner, setup_cost=setup_cost, **krylov)
+        return _NEWTON | linear | {"snes_atol": 5e-7}
+
+    def _interleaved(self, inner: Options, **more: Any) -> Options:
+        options = {"ksp_rtol": 1e-12, "ksp_max_it": 300, **inner, **more}
+        outer = {"mat_type": "matfree", "ksp_type": "preonly"}
+        return outer | _python("InterleavedPC", interleaved=options)
+
+
+def overlay(preset: Options, user: Mapping[str, Any] | None) -> Options:
+    """A preset with a user's options over it; the value "delete" removes an option.
+
+    A `pc_type` of the user's replaces the preset's whole preconditioner. Where the preset's
+    Krylov solver sits inside `InterleavedPC`, the user's `ksp_` options go to that one.
+    """
+    options, changes = dict(preset), flatten_parameters(dict(user or {}))
+    interleaved = str(preset.get("pc_python_type")).endswith(".InterleavedPC")
+    choosing = ("pc_type", "pc_python_type", *(["mat_type"] if interleaved else []))
+    if any(changes.get(key, preset.get(key)) != preset.get(key) for key in choosing):
+        dropped = ("pc_", "fieldsplit_", "interleaved_", "mg_", "mat_mumps_", "tumor_layout")
+        options = {key: value for key, value in preset.items() if not key.startswith(dropped)}
+        if preset["ksp_type"] == "preonly":  # which would pass off any preconditioner as a solve
+            options |= {key: value for key, value in _GMRES.items() if key != "ksp_pc_side"}
+        if "pc_python_type" in changes:
+            options["pc_type"] = "python"
+    elif interleaved:
+        changes = {
+            f"interleaved_{key}" if key.startswith(("ksp_", "pc_factor_")) else key: value
+            for key, value in changes.items()
+        }
+    if "ksp_type" in changes:
+        options.pop("ksp_pc_side", None)
+    return {
+        k: v for k, v in (options | changes).items() if not (isinstance(v, str) and v == DELETE)
+    }

@@ -1,0 +1,57 @@
+"""The choice of the next time step: fixed, or from an estimate of the local error."""
+
+import math
+
+import numpy as np
+
+from .data import Array
+from .history import SIGMA, History, U
+from .meshing.space import Space
+from .parameters import TimeStepping
+
+_SLACK = 1e-6  # of a step: times closer than this are the same
+_GROWTH = 2.0  # BDF2 is stable below 1 + √2
+
+
+def next_step(
+    stepping: TimeStepping, time: float, wanted: float, until: float
+) -> tuple[float, float]:
+    """The length of the next step and the time at its end, which is `until` itself on arrival."""
+    tau = wanted
+    if stepping.tolerance is None:  # stay on the multiples of the fixed step
+        multiple = (math.floor(time / stepping.step + _SLACK) + 1) * stepping.step
+        until = until if until <= multiple + _SLACK * tau else multiple
+    remaining = until - time
+    if remaining <= tau * (1 + _SLACK):
+        return (tau if remaining >= tau * (1 - _SLACK) else remaining), until
+    if remaining < 2 * tau:  # two equal steps, instead of a long one and a sliver
+        tau = remaining / 2
+    return tau, time + tau
+
+
+def local_error(
+    history: History, tau: float, fields: Array, order: int, space: Space, *, nutrient: bool
+) -> float | None:
+    """The local error of a step by Milne's device, or None while the history is too short.
+
+    It is the L² norm of the error in u, and in σ if that has a time derivative, over the root of
+    the interface's volume: a root mean square across the interface.
+    """
+    if len(history.times) <= order:
+        return None
+    difference = fields - history.extrapolate(tau, order)
+    squares = difference[U] ** 2 + (difference[SIGMA] ** 2 if nutrient else 0)
+    interface = space.integrate(np.maximum(1 - fields[U] ** 2, 1e-3))
+    share = tau / (tau + history.times[0] - history.times[order])
+    return float(share * math.sqrt(space.integrate(squares) / interface))
+
+
+def following_step(stepping: TimeStepping, tau: float, error: float | None, order: int) -> float:
+    """The step to try after one of length τ with the given local error."""
+    if stepping.tolerance is None:
+        return min(stepping.step, _GROWTH * tau)
+    if error is None:
+        return tau
+    factor = 0.85 * (stepping.tolerance / max(error, 1e-300)) ** (1 / (order + 1))
+    # A step that stays the same keeps its matrices and factorizations.
+    return tau if 0.95 < factor < 1.15 else tau * min(max(factor, 0.2), _GROWTH)
