@@ -91,7 +91,7 @@ def test_a_slice_does_not_fall_between_two_tumors():
 
 def test_the_window_follows_the_tumor_and_stays_in_the_domain():
     corner = Scene(ball(2, 0.26, center=[0.75, 0.0]))
-    np.testing.assert_allclose(window_around([corner], margin=0.2), [[0.4, -0.3], [1, 0.3]])
+    np.testing.assert_allclose(window_around([corner], margin=0.2), [[0.1, -0.45], [1, 0.45]])
     np.testing.assert_array_equal(window_around([Scene(ball(2, -1))]), [[-1, -1], [1, 1]])
 
 

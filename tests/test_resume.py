@@ -1,6 +1,7 @@
 """Whole runs: what they write, and that every way of stopping leads to the undisturbed result."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,8 +10,8 @@ from time import perf_counter
 
 import numpy as np
 import pytest
+from firedrake import assemble, dx
 from scipy.spatial import KDTree
-from tumor_firedrake.simulation import Simulation
 
 from tumor_firedrake import recording
 from tumor_firedrake.case import load_case
@@ -20,6 +21,7 @@ from tumor_firedrake.output.checkpoints import list_checkpoints
 from tumor_firedrake.output.fields import read_index
 from tumor_firedrake.output.history import read_history
 from tumor_firedrake.runner import build, load_state, record
+from tumor_firedrake.simulation import Simulation
 
 CASE = """
 model = "glss"
@@ -277,6 +279,19 @@ def test_a_script_goes_on_from_its_own_checkpoint(case_file, undisturbed, tmp_pa
         record(build(case), tmp_path, resume=True)
     record(build(case, state=load_state(tmp_path)), tmp_path, resume=True, plot=False)
     assert_same_result(tmp_path, undisturbed())
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    """Never make data/format_1 anew: it stands for the folders that users already have."""
+    old = shutil.copytree(Path(__file__).parent / "data" / "format_1", tmp_path / "old")
+    case, volume = load_case(old / "case.toml"), column(old, "tumor_volume")[-1]
+    restored = build(case, state=load_state(old))
+    assert restored.steps == 6
+    assert assemble((1 + restored.u) / 2 * dx) == pytest.approx(volume, rel=1e-12)
+    assert resume(old) == 0
+    assert column(old, "time")[-1] == case.time.end
+    growth = build(case).run()[-1].tumor_volume - volume
+    assert column(old, "tumor_volume")[-1] - volume == pytest.approx(growth, rel=0.01)
 
 
 def test_slow_steps_are_checkpointed_by_the_clock(case_file, tmp_path, monkeypatch):

@@ -59,18 +59,18 @@ class Scene:
         self.bounds = self._bounds(snapshot.points)
 
     def tumor_bounds(self) -> Array | None:
-        """The lower and upper corner of the points with u > 0, if there are any."""
-        inside = self.snapshot.points[self.snapshot.u > 0]
-        return self._bounds(inside) if len(inside) else None
+        """The lower and upper corner of the cells in which u exceeds 0, if there are any."""
+        reached = self.snapshot.u > 0
+        reached[_straddling(self.snapshot.cells, self.snapshot.u)] = True
+        return self._bounds(self.snapshot.points[reached]) if reached.any() else None
 
     def position_through_tumor(self, normal: int) -> float:
         """Where along an axis to slice: the tumor's middle, unless that falls into a gap."""
-        bounds = self.tumor_bounds()
-        middle = float((self.bounds if bounds is None else bounds)[:, normal].mean())
-        if bounds is None or (self.section(normal, middle).u > 0).any():
+        inside = self.snapshot.points[self.snapshot.u > 0]
+        middle = float((self._bounds(inside) if len(inside) else self.bounds)[:, normal].mean())
+        if not len(inside) or (self.section(normal, middle).u > 0).any():
             return middle
-        inside = self.snapshot.points[self.snapshot.u > 0, normal]
-        return float(np.quantile(inside, 0.75, method="nearest"))
+        return float(np.quantile(inside[:, normal], 0.75, method="nearest"))
 
     def section(self, normal: int = 2, position: float = 0.0) -> Section:
         """The whole of a 2D scene, or the plane at `position` along an axis of a 3D one."""

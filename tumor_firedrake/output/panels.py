@@ -22,7 +22,7 @@ MESH_COLOR = "#2f4257"
 _TISSUE = LinearSegmentedColormap.from_list("tissue", ["#f7f4ee", "#eda27c", TUMOR_COLOR])
 _SMOOTH_FROM_TRIANGLES = 5_000
 _CELLS_ACROSS_DETAIL = 44
-_ELEVATION, _AZIMUTH = 22.0, -58.0
+_ELEVATION, _AZIMUTH = 24.0, -120.0
 
 
 def tumor_colors() -> ScalarMappable:
@@ -78,9 +78,10 @@ def draw_isosurface(ax: Any, triangles: Array, normals: Array, window: Array) ->
     for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), AXES, strict=True):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="both"))
         axis.set_label_text(f"${name}$")
-        axis.labelpad = -4
-        axis.set_pane_color("white")
-    ax.tick_params(pad=-2)
+        axis.set_rotate_label(False)
+        axis.labelpad = -5
+        axis.set_pane_color("0.96")
+    ax.tick_params(pad=-1.5, labelsize=7.5)
     if len(triangles):
         ax.add_artist(_Surface(triangles, normals))
 
@@ -191,5 +192,5 @@ def _lines(ax: Axes, segments: Array, **style: Any) -> None:
 def _frame(ax: Axes, section: Section, window: Array) -> None:
     ax.set(xlim=window[:, 0], ylim=window[:, 1], aspect="equal")
     for axis, index in zip((ax.xaxis, ax.yaxis), section.axes, strict=True):
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_label_text(f"${AXES[index]}$")

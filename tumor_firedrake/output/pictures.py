@@ -88,7 +88,7 @@ class _Pictures:
         last = self.stills[-1]
         self.solid = last.dimension == 3
         self.window = window_around(self.stills)
-        self.cube = window_around(self.stills, margin=0.1)
+        self.cube = window_around(self.stills, margin=0.05)
         self.plane = self.window[:, :2]
         self.height = last.position_through_tumor(2) if self.solid else 0.0
         self.sections = [self._section(scene) for scene in self.stills]
@@ -239,5 +239,5 @@ def _aspect(window: Array) -> float:
 
 def _colorbar(ax: Any, colors: ScalarMappable, label: str) -> None:
     bar = ax.figure.colorbar(colors, cax=ax.inset_axes((1.05, 0, 0.05, 1)), label=label)
-    bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.ax.ticklabel_format(useOffset=False)
