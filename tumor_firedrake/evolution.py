@@ -23,6 +23,8 @@ from .models import Model
 from .parameters import Box, Refinement
 from .solvers.stepper import Stepper
 
+_LOOKAHEAD = 4  # steps
+
 
 class Evolution:
     """Owns the mesh, its `stepper` and the `history`, and replaces all three on a remesh."""
@@ -104,6 +106,10 @@ class Evolution:
         times, masses = self.history.times, self._masses()
         levels = self.space.gather(self.history.levels)
         phases = [levels[0, U]] if ahead is None else [levels[0, U], self.space.gather(ahead)]
+        if not self.refinement.every_step and (ahead is not None or len(times) > 1):
+            # Where the bulk drifts across the threshold, a padding by distance is no help.
+            newer, older = (levels[0, U], levels[1, U]) if ahead is None else phases[::-1]
+            phases.append(newer + _LOOKAHEAD * (newer - older))
         band, transfer = adapt.following_band(
             self.coarse, self.refinement, self.space.grid, np.array(phases)
         )

@@ -18,7 +18,7 @@ DOUBLE_WELL = Potential(convex=lambda u: (u * u * u * u + 1) / 4, expansive=lamb
 
 
 @dataclass(frozen=True, kw_only=True)
-class GLSS(Model, GLSSParameters):
+class GLSS(GLSSParameters, Model):
     """Growth with chemotaxis, active transport and a quasi-steady nutrient.
 
     Three terms can be replaced by functions that return UFL: `mobility(u)`, by default

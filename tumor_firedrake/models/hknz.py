@@ -19,7 +19,7 @@ DOUBLE_WELL = Potential(
 
 
 @dataclass(frozen=True, kw_only=True)
-class HKNZ(Model, HKNZParameters):
+class HKNZ(HKNZParameters, Model):
     """Growth that turns nutrient into tumor: ∫(u + σ) is conserved and the energy falls.
 
     Three terms can be replaced by functions that return UFL: `mobility(u)`, by default 1;

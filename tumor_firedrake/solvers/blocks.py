@@ -41,8 +41,13 @@ class Blocks:
         return ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx
 
     @cached_property
-    def weight(self) -> Expr:
-        """The nodal weight d of the balanced factors; docs/solvers.md derives it."""
+    def weight(self) -> fd.Function:
+        """The nodal weight d of the balanced factors, as of the last `update_weight`."""
+        return fd.Function(self._V)
+
+    @cached_property
+    def _weight_formula(self) -> Expr:
+        """docs/solvers.md derives it."""
         ones = {self._test: 1.0, self._trial: 1.0}
         terms = split_lumped(self.A(self._test, self._trial))[0]
         slope = sum(ufl.replace(term.integrand(), ones) for term in terms)
@@ -51,10 +56,11 @@ class Blocks:
         return 2 / (s + ufl.sqrt(s * s + 4 * self.equations.stiffness / c))
 
     def update_weight(self) -> None:
-        """Bring c = diag C / diag K, the one part of the weight that is not UFL, up to date."""
+        """Evaluate the weight at the current iterate, with the mobility c = diag C / diag K."""
         if self._watch.changed():
             diagonal = fd.assemble(self._C, diagonal=True).dat.data_ro
             self._conductivity.dat.data[:] = diagonal / self._laplace_diagonal.dat.data_ro
+        self.weight.interpolate(self._weight_formula)
 
     @cached_property
     def _conductivity(self) -> fd.Function:

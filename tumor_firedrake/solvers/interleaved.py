@@ -17,6 +17,8 @@ class InterleavedPC(fd.PCBase):
     setup_cost
         The price of a new preconditioner in iterations. The old one is kept until it has
         wasted that many.
+    error
+        Stop once the largest error is estimated to be this small.
     forcing
         Solve only to a relative tolerance of this times the error, since Newton's next
         iteration will have about that much to correct anyway.
@@ -30,6 +32,7 @@ class InterleavedPC(fd.PCBase):
         self._prefix = (pc.getOptionsPrefix() or "") + "interleaved_"
         options = PETSc.Options(self._prefix)
         self._setup_cost = options.getReal("setup_cost", 0.0)
+        self._target = options.getReal("error", 0.0)
         self._forcing = options.getReal("forcing", 0.0)
         self.ksp: PETSc.KSP | None = None
         self.iterations = 0
@@ -61,8 +64,11 @@ class InterleavedPC(fd.PCBase):
 
     def error(self, residual: PETSc.Vec) -> float:
         """The largest entry of the preconditioned residual, an estimate of the largest error."""
-        assert self.ksp is not None
         self._interleave(residual)
+        return self._estimate()
+
+    def _estimate(self) -> float:
+        assert self.ksp is not None
         self.ksp.pc.apply(self._b, self._x)
         return float(self._x.norm(PETSc.NormType.INFINITY))
 
@@ -74,11 +80,11 @@ class InterleavedPC(fd.PCBase):
         ksp = self.ksp
         assert ksp is not None
         ksp.pc.setReusePreconditioner(not renew)
-        if self._forcing:
-            ksp.setUp()
-            ksp.pc.apply(self._b, self._x)
-            error = self._x.norm(PETSc.NormType.INFINITY)
-            ksp.rtol = max(self._rtol, self._forcing * min(1.0, error))
+        ksp.setUp()
+        error = self._estimate()
+        if 0 < error < np.inf:
+            enough = min(self._target / error, 0.1)
+            ksp.rtol = max(self._rtol, enough, self._forcing * min(1.0, error))
         ksp.setConvergenceHistory(reset=True)
         ksp.solve(self._b, self._x)
         ksp.pc.setReusePreconditioner(True)

@@ -68,8 +68,11 @@ class Newton:
                 problem, solver_parameters=options, options_prefix=f"{name}_", appctx=appctx
             )
         except (PETSc.Error, ImportError, AttributeError, ValueError) as error:
-            raise self._bad_options(error) from error
-        self.solver.snes.setMonitor(self._count)
+            raise self._bad_options(error.__cause__ or error) from error
+        # A monitor would cost a linear problem a second residual.
+        self._linear = self.solver.snes.getType() == "ksponly"
+        if not self._linear:
+            self.solver.snes.setMonitor(self._count)
         if nodal:
             self.solver.snes.setConvergenceTest(self._test)
 
@@ -91,6 +94,8 @@ class Newton:
                 ) from error
             raise self._bad_options(cause or error) from error
         self._has_solved = True
+        if self._linear:
+            self._count(self.solver.snes, 1, 0.0)
         finite = all(np.isfinite(part.dat.data_ro).all() for part in self._z.subfunctions)
         if self._space.comm.allreduce(int(not finite)):
             raise StepFailure(f"the {self._name} solve gave a value that is not finite")

@@ -34,6 +34,11 @@ class BlockPC(fd.AuxiliaryOperatorPC):
         self._watch.changed()
         return form, None
 
+    def initialize(self, pc: PETSc.PC) -> None:
+        super().initialize(pc)
+        # Else multigrid and Krylov solvers would iterate on the Schur complement, not the factor.
+        self.pc.setOperators(self.P.petscmat, self.P.petscmat)
+
     def update(self, pc: PETSc.PC) -> None:
         self.refresh(self._blocks)
         if self._watch.changed():

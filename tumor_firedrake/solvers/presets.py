@@ -63,7 +63,8 @@ _GMRES = {
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold_scale": 0.0,  # filtering the coarse levels too only makes them dense
+    "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_coarse_eq_limit": 500,
     "pc_gamg_reuse_interpolation": False,
     "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"},
@@ -126,7 +127,7 @@ class Presets:
             options = _LU
         elif name == "auto":
             inner = self._factorization("cholesky") if self.dimension == 2 else _GAMG
-            options = self._interleaved(inner, ksp_type="cg", ksp_atol=2e-7, setup_cost=15)
+            options = self._interleaved(inner, ksp_type="cg", error=2e-8, setup_cost=15)
         else:
             options = krylov | {"ksp_type": "cg"} | _GAMG
         return flatten_parameters(_NEWTON | options)
@@ -158,6 +159,8 @@ class Presets:
 
     def _balanced(self) -> Options:
         schur = _product("BalancedLeftPC", "MassPC", "BalancedRightPC", _GAMG)
+        # The left factor, whose mobility vanishes across the interface, is the harder one.
+        schur["left_aux_pc_mg_multiplicative_cycles"] = 2
         split = _schur("full", ("1", "0"), {"pc_type": "jacobi"}, schur)
         if not self.model.quasi_steady:
             split = _split("multiplicative", ("0,1", "2"), split, _GAMG)
@@ -178,7 +181,7 @@ class Presets:
         return {"pc_type": kind, "pc_factor_mat_ordering_type": "amd"}
 
     def _inexact_newton(self, inner: Options, setup_cost: float) -> Options:
-        krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_atol": 1e-6, "forcing": 1e-2}
+        krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "error": 1e-7, "forcing": 1e-2}
         linear = self._interleaved(inner, setup_cost=setup_cost, **krylov)
         return _NEWTON | linear | {"snes_atol": 5e-7}
 

@@ -1,0 +1,24 @@
+import os
+import subprocess
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+for name, value in {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}.items():
+    os.environ.setdefault(name, value)
+
+
+@pytest.fixture(autouse=True)
+def children_start_outside_mpi(monkeypatch):
+    """MPI_Init marks the C environment, and Open MPI's mpiexec refuses to start inside it."""
+
+    class Popen(subprocess.Popen):
+        def __init__(self, *args, env=None, **kwargs):
+            super().__init__(*args, env=dict(os.environ) if env is None else env, **kwargs)
+
+    monkeypatch.setattr(subprocess, "Popen", Popen)

@@ -1,0 +1,139 @@
+"""Each preconditioner against its dense formula, and the iterations that it takes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense import Matrices, assert_same_matrix, reorder
+from numpy.linalg import inv
+from scipy.linalg import block_diag
+from small import MODELS, STEPS, simulation
+
+from tumor_firedrake import GLSS, Box, FourFinger, Refinement, Simulation, TimeStepping
+
+TRIANGULAR = {"ksp_type": "bcgs", "pc_fieldsplit_schur_fact_type": "lower"}
+
+
+def exact(*prefixes):
+    return {f"{prefix}_pc_type": "lu" for prefix in prefixes}
+
+
+FACTORS = exact("fieldsplit_1_left_aux", "fieldsplit_1_right_aux")
+
+
+def preconditioner(name, preset, options, fields):
+    """The inverse that the first step's last linear solve applied, and where it was formed."""
+    run = simulation(name, 8, preset=preset, solver_parameters=options)
+    start, found = run.snapshot(), {}
+    points = run.mesh.coordinates.dat.data_ro
+    node = np.linalg.norm(start.points[:, None] - points, axis=2).argmin(axis=1)
+
+    def record(ksp, iteration, norm):
+        if iteration == 0:
+            x, y = ksp.getOperators()[0].createVecs()
+            columns = []
+            for column in np.eye(x.size):
+                x.array[:] = column
+                ksp.pc.apply(x, y)
+                columns.append(y.array.copy())
+            found.update(P=np.array(columns).T, u=run.solver.snes.getSolution().array_r[node])
+
+    run.solver.snes.ksp.setMonitor(record)
+    run.step()
+    return inv(reorder(run, found["P"], fields)), Matrices(start), start, found["u"]
+
+
+@pytest.mark.parametrize("triangular", [False, True])
+def test_paper_hknz(triangular):
+    options = FACTORS | exact("fieldsplit_0_fieldsplit_0_aux", "fieldsplit_0_fieldsplit_1_aux")
+    P, d, _, _ = preconditioner(
+        "hknz", "paper", options | (TRIANGULAR if triangular else {}), [1, 2, 0]
+    )
+    s, eps, tau = MODELS["hknz"].regularization, MODELS["hknz"].epsilon, STEPS["hknz"]
+    A1 = s * s / eps * d.M + s * d.K
+    factor = np.sqrt(eps / (2 * tau)) * A1 + s / tau * d.M
+    expected = block_diag(A1, d.M / (2 * tau) + d.K / 4, factor @ inv(A1) @ factor)
+    expected[2 * d.n :, : d.n] = triangular * s / tau * d.M
+    assert_same_matrix(P, expected, 1e-8)
+
+
+def test_paper_smooth():
+    P, d, old, u = preconditioner("smooth", "paper", FACTORS | exact("fieldsplit_0_aux"), [0, 1])
+    root = np.sqrt(STEPS["smooth"])
+    A, B, C, _ = d.glss_blocks(MODELS["smooth"], root**2, u, old.u, old.sigma)
+    S = -(C / root + B) @ inv(A) @ (root * A + d.M)
+    P[:, d.n :] *= -1  # the paper's unknown is −w
+    assert_same_matrix(P, np.block([[A, 0 * A], [B, -S]]), 1e-8)
+
+
+def test_paper_obstacle():
+    P, d, old, u = preconditioner("obstacle", "paper", FACTORS, [1, 0])
+    root = np.sqrt(STEPS["obstacle"])
+    A, B, C, _ = d.glss_blocks(MODELS["obstacle"], root**2, u, old.u, old.sigma)
+    assert (np.abs(u) > 1).any()
+    S = (C / root + B) @ inv(d.M) @ (root * A + d.M)
+    P[:, : d.n] *= -1  # the paper's unknown is −w,
+    P[: d.n] *= -1  # and its first equation has the other sign
+    assert_same_matrix(P, np.block([[d.M, 0 * A], [-C, S]]), 1e-8)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_balanced(name):
+    p, tau = MODELS[name], STEPS[name]
+    options = {f"fieldsplit_0_{k}": v for k, v in FACTORS.items()} if name == "hknz" else FACTORS
+    P, d, old, u = preconditioner(name, "balanced", options, [0, 1, 2][: 2 + (name == "hknz")])
+    if name == "hknz":
+        a, well, c = p.epsilon / 2 + p.alpha1 * tau, 1 / (2 * p.epsilon), tau
+        A = a * d.K + d.M * ((1.5 * u**2 - 0.5) / p.epsilon + p.alpha2 * tau)
+        exchange = p.regularization * p.proliferation / p.epsilon * np.maximum(1 - u**2, 0)
+        B, C = d.M, tau * (d.K + d.M * exchange)
+    else:
+        a, well = p.surface_tension * p.epsilon, p.surface_tension / p.epsilon
+        A, B, C, _ = d.glss_blocks(p, tau, u, old.u, old.sigma)
+        c = C.diagonal() / d.K.diagonal() + 1e-16
+    s = np.maximum((A - a * d.K).diagonal() / d.m, well)
+    weight = 2 / (s + np.sqrt(s * s + 4 * a / c))
+    schur = inv(inv(P)[: d.n, : d.n])
+    assert_same_matrix(schur, (C + B * weight) @ inv(d.M) @ (A + d.M / weight), 1e-7)
+
+
+def most_iterations(potential, preset, tau, levels=3, penalty=1e-5):
+    """On a quadrant of the four-finger shape, with the paper's ratio of ε to h_f at three levels."""
+    run = Simulation(
+        GLSS(potential=potential, penalty=penalty, epsilon=0.04),
+        Box([0, 0], [4, 4], [10, 10], symmetry=["x", "y"]),
+        FourFinger(),
+        TimeStepping(step=tau, end=1.0),
+        refinement=Refinement(levels=levels),
+        preset=preset,
+        recover=False,
+    )
+    return max(report.krylov for report in run.run(steps=2))
+
+
+@pytest.mark.parametrize(
+    "potential, preset, tau, options, pinned",
+    [
+        ("smooth", "balanced", 1e-5, {}, 99),
+        ("smooth", "balanced", 1e-2, {}, 99),
+        ("smooth", "balanced", 1e-2, {"levels": 5}, 99),
+        ("obstacle", "balanced", 1e-5, {}, 99),
+        ("obstacle", "balanced", 1e-2, {"penalty": 1e-3}, 99),
+        ("obstacle", "balanced", 1e-2, {"penalty": 1e-7}, 99),
+        ("smooth", "paper", 1e-3, {}, 99),
+        ("obstacle", "paper", 1e-5, {}, 99),
+        ("smooth", "auto", 1e-3, {}, 99),
+    ],
+    ids=str,
+)
+def test_glss_iteration_counts(potential, preset, tau, options, pinned):
+    assert most_iterations(potential, preset, tau, **options) <= pinned
+
+
+@pytest.mark.parametrize(
+    "preset, options, pinned", [("paper", {}, 99), ("paper", TRIANGULAR, 99), ("balanced", {}, 99)]
+)
+def test_hknz_iteration_counts(preset, options, pinned):
+    model = replace(MODELS["hknz"], epsilon=0.04)
+    run = simulation("hknz", 48, model=model, preset=preset, solver_parameters=options)
+    assert max(report.krylov for report in run.run(steps=3)) <= pinned
