@@ -1,0 +1,49 @@
+"""How far a phase field is from one observation."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..data import Array
+from ..meshing.space import Space
+from ..shapes import Field, Shape
+
+_STEEPNESS = 2.0
+
+
+def slope_in_epsilon(function: Callable[[float], Array], epsilon: float) -> Array:
+    """A central difference, for the profiles: they are NumPy's work and so not on a tape."""
+    change = 1e-5 * epsilon
+    return (function(epsilon + change) - function(epsilon - change)) / (2 * change)
+
+
+class Misfit:
+    """Nodal residuals, whose squares add up to a mean square across the observed interface.
+
+    A field is compared with u as it is. Any other shape is only an outline: it gets the model's
+    own ε, and both sides are flattened near ±1, since it says nothing of u away from the outline.
+    """
+
+    def __init__(self, shape: Shape, space: Space, epsilon: float) -> None:
+        points = space.grid.points[space.index]
+        self._profile = functools.lru_cache(3)(functools.partial(shape.profile, points))
+        self._outline, self._epsilon = not isinstance(shape, Field), epsilon
+        interface = space.integrate(np.maximum(1 - self._profile(epsilon) ** 2, 1e-3))
+        self._weights = np.sqrt(space.mass / interface)
+
+    def residuals(self, u: Array, epsilon: float) -> Array:
+        difference = self._shown(u) - self._shown(self._profile(epsilon))
+        return self._scale(epsilon) * difference
+
+    def slope_in_u(self, u: Array, epsilon: float) -> Array:
+        """The derivative of each residual with respect to u at its node."""
+        slope = _STEEPNESS * (1 - self._shown(u) ** 2) if self._outline else 1.0
+        return self._scale(epsilon) * slope
+
+    def _shown(self, u: Array) -> Array:
+        return np.tanh(_STEEPNESS * u) if self._outline else u
+
+    def _scale(self, epsilon: float) -> Array:
+        # Outlines δ apart cost δ²/ε, so without the factor a wider interface would fit better.
+        return self._weights * (np.sqrt(epsilon / self._epsilon) if self._outline else 1.0)

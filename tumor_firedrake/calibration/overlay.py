@@ -1,0 +1,79 @@
+"""The picture of one date: the fitted outline on the observed tumor."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ..case import Case
+from ..data import Array, Snapshot
+from ..output.files import atomic
+from ..output.geometry import Scene, window_around
+from ..output.panels import MESH_COLOR, TUMOR_COLOR
+from ..output.pictures import _STYLE
+from ..parameters import AXES
+from ..shapes import Shape
+
+_OBSERVED_COLOR = "#f3cdb4"
+_PIXELS = 300
+
+
+def draw_overlay(path: Path, case: Case, snapshot: Snapshot, observed: Shape, dice: float) -> None:
+    """One panel in 2D, and in 3D a slice through the observed tumor across each axis."""
+    epsilon, points = case.parameters.epsilon, snapshot.points
+    mirrors = [AXES.index(axis) for axis in getattr(case.domain, "symmetry", ())]
+    fitted = Scene(snapshot, mirrors)
+    seen, initial = (
+        Scene(replace(snapshot, u=shape.profile(points, epsilon)), mirrors)
+        for shape in (observed, case.initial)
+    )
+    window, solid = window_around([fitted, seen, initial]), fitted.dimension == 3
+
+    def inside(places: Array) -> Array:
+        lower = points.min(axis=0)[mirrors]
+        places[:, mirrors] = lower + np.abs(places[:, mirrors] - lower)
+        return observed.profile(places, epsilon)
+
+    with matplotlib.style.context(_STYLE):
+        normals = [2, 1, 0] if solid else [2]
+        figure = Figure(figsize=(3.4 * len(normals), 4.2 if solid else 3.8), layout="constrained")
+        panels = figure.subplots(1, len(normals), squeeze=False)[0]
+        for ax, normal in zip(panels, normals, strict=True):
+            position = seen.position_through_tumor(normal) if solid else 0.0
+            section = fitted.section(normal, position)
+            plane = window[:, section.axes]
+            x, y = np.meshgrid(*np.linspace(plane[0], plane[1], _PIXELS).T)
+            places = np.full((x.size, fitted.dimension), position)
+            places[:, section.axes] = np.column_stack([x.ravel(), y.ravel()])
+            u = inside(places).reshape(x.shape)
+            ax.contourf(x, y, u, levels=[0, max(u.max(), 1)], colors=[_OBSERVED_COLOR])
+            _outline(ax, initial.section(normal, position).interface(), MESH_COLOR, 0.6)
+            _outline(ax, section.interface(), TUMOR_COLOR, 1.4)
+            ax.set(xlim=plane[:, 0], ylim=plane[:, 1], aspect="equal")
+            for axis, index in zip((ax.xaxis, ax.yaxis), section.axes, strict=True):
+                axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+                axis.set_label_text(f"${AXES[index]}$")
+            if solid:
+                ax.set_title(f"${AXES[normal]}$ = {round(position, 6) + 0.0:.3g}")
+        figure.suptitle(f"$t$ = {snapshot.time:g}, Dice {dice:.3f}")
+        handles = [
+            Patch(color=_OBSERVED_COLOR, label="observed"),
+            Line2D([], [], color=TUMOR_COLOR, linewidth=1.4, label="fitted"),
+            Line2D([], [], color=MESH_COLOR, linewidth=0.6, label="initial"),
+        ]
+        figure.legend(handles=handles, loc="outside lower center", ncols=3)
+        with atomic(path) as partial:
+            figure.savefig(partial, format="png", dpi=150)
+
+
+def _outline(ax: Axes, segments: Array, color: str, width: float) -> None:
+    lines = LineCollection(list(segments), colors=color, linewidths=width, capstyle="round")
+    lines.set_snap(False)
+    ax.add_collection(lines)
