@@ -24,6 +24,7 @@ from .parameters import Box, Refinement
 from .solvers.stepper import Stepper
 
 _LOOKAHEAD = 4  # steps
+_GARBAGE = 100_000  # cells
 
 
 class Evolution:
@@ -56,7 +57,7 @@ class Evolution:
         if refinement and not self.coarse.simplicial:
             raise InputError("refinement needs triangles or tetrahedra; Q1 meshes stay fixed")
         self._supply = "on_boundary" if supply is None else self._checked_tags(supply)
-        self._sides = np.empty(0, dtype=np.int8)
+        self._sides, self._garbage = np.empty(0, dtype=np.int8), 0
 
     @property
     def space(self) -> Space:
@@ -116,15 +117,22 @@ class Evolution:
         moved = transfer.matrix @ levels.reshape(-1, levels.shape[-1]).T
         levels = moved.T.reshape(*levels.shape[:-1], -1)
 
-        del self.stepper
-        gc.collect()  # meshes and solvers are cyclic, and PETSc frees them collectively
-        PETSc.garbage_cleanup(self.comm)
+        self._discard_mesh()
         self._move_to(band.grid, band.sides(levels[0, U]), times, levels)
 
         for fields, lost in zip(self.history.levels, masses - self._masses(), strict=True):
             fields[U] = add_phase(fields[U], lost[U], self.space.integrate)
             if not self._model.quasi_steady:
                 fields[SIGMA] = add_nutrient(fields[SIGMA], lost[SIGMA], self.space.integrate)
+
+    def _discard_mesh(self) -> None:
+        """Meshes and solvers are cyclic garbage. A collection is slow, so small ones may wait."""
+        self._garbage += len(self.space.grid.cells) + _GARBAGE // 10
+        del self.stepper
+        if self._garbage >= _GARBAGE:
+            self._garbage = 0
+            gc.collect()
+            PETSc.garbage_cleanup(self.comm)
 
     def _masses(self) -> Array:
         return self.comm.allreduce(self.history.levels @ self.space.mass)

@@ -1,5 +1,6 @@
 """The latest time levels of a run, and the polynomials through them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,12 @@ from .data import Array
 
 U, W, SIGMA = range(3)
 _DEPTH = 6
+
+
+def lagrange(nodes: Array, x: float) -> Array:
+    """The weights that give the value at x of a polynomial known at the nodes."""
+    at = nodes.tolist()
+    return np.array([math.prod((x - b) / (a - b) for b in at if b != a) for a in at], dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +31,8 @@ class History:
         return self.levels[0]
 
     @property
-    def last_step(self) -> float | None:
-        return float(self.times[0] - self.times[1]) if len(self.times) > 1 else None
+    def offsets(self) -> Array:
+        return self.times - self.times[0]
 
     def pushed(self, time: float, fields: Array) -> "History":
         keep = slice(_DEPTH - 1)
@@ -38,7 +45,7 @@ class History:
 
     def extrapolate(self, tau: float, degree: int) -> Array:
         """The polynomial through the newest `degree` + 1 levels, a step τ ahead."""
-        return self.combine(self._lagrange(tau, degree))
+        return self.combine(lagrange(self.offsets[: degree + 1], tau))
 
     def guess(self, tau: float, comm: MPI.Comm, *, kinked: bool) -> Array:
         """Extrapolate each field, raising the degree for as long as the corrections shrink.
@@ -48,7 +55,7 @@ class History:
         count = len(self.times)
         weights = np.zeros((count, count))
         for degree in range(count):
-            weights[degree, : degree + 1] = self._lagrange(tau, degree)
+            weights[degree, : degree + 1] = lagrange(self.offsets[: degree + 1], tau)
         corrections = np.tensordot(np.diff(weights, axis=0), self.levels, axes=1)
         sizes = comm.allreduce(np.einsum("dfn,dfn->fd", corrections, corrections))
         guess = self.latest.copy()
@@ -62,11 +69,3 @@ class History:
             switched = (active != active[0]).any(axis=0) & active[0]
             guess[U, switched] = self.latest[U, switched]
         return guess
-
-    def _lagrange(self, tau: float, degree: int) -> Array:
-        nodes = (self.times[: degree + 1] - self.times[0]).tolist()
-        weights = np.ones(degree + 1)
-        for i, node in enumerate(nodes):
-            for other in nodes[:i] + nodes[i + 1 :]:
-                weights[i] *= (tau - other) / (node - other)
-        return weights

@@ -9,6 +9,7 @@ from .errors import InputError
 
 AXES = ("x", "y", "z")
 PRESETS = ("auto", "paper", "balanced", "direct")
+BDF_ORDERS = {"second_order": 2, "fourth_order": 4}
 
 
 def _store(instance: object, **values: Any) -> None:
@@ -164,7 +165,7 @@ class TimeStepping:
             self,
             step=checks.number("step", self.step, above=0),
             end=checks.number("end", self.end, above=0),
-            scheme=checks.choice("scheme", self.scheme, ("paper", "second_order")),
+            scheme=checks.choice("scheme", self.scheme, ("paper", *BDF_ORDERS)),
         )
         if self.tolerance is not None:
             _store(self, tolerance=checks.number("tolerance", self.tolerance, above=0, below=1))

@@ -228,12 +228,11 @@ class Simulation:
                 continue
 
             error = self._error(tau, solution.fields)
-            following = following_step(stepping, tau, error, self._order)
+            following = following_step(stepping, tau, wanted, error, self._order)
             if error is not None and stepping.tolerance and error > 1.5 * stepping.tolerance:
                 wanted, trouble = following, "the error estimate stayed above time.tolerance"
             elif evolution.reach(solution.fields[U]) < OUTSIDE:
-                # A step cut short by `until` says little about how long the next may be.
-                self._wanted = following if tau >= wanted else min(wanted, 2 * max(tau, following))
+                self._wanted = following
                 return tau, time, solution
             elif widenings < _MOST_WIDENINGS:
                 evolution.remesh(ahead=solution.fields[U])

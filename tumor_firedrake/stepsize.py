@@ -10,7 +10,6 @@ from .meshing.space import Space
 from .parameters import TimeStepping
 
 _SLACK = 1e-6  # of a step: times closer than this are the same
-_GROWTH = 2.0  # BDF2 is stable below 1 + √2
 
 
 def next_step(
@@ -46,12 +45,15 @@ def local_error(
     return float(share * math.sqrt(space.integrate(squares) / interface))
 
 
-def following_step(stepping: TimeStepping, tau: float, error: float | None, order: int) -> float:
-    """The step to try after one of length τ with the given local error."""
+def following_step(
+    stepping: TimeStepping, tau: float, wanted: float, error: float | None, order: int
+) -> float:
+    """The step to try after one of length τ, which was `wanted` unless an output time cut it."""
+    growth = 2.0 if order <= 2 else 1.25  # what keeps BDF2 and BDF4 stable
     if stepping.tolerance is None:
-        return min(stepping.step, _GROWTH * tau)
+        return min(stepping.step, growth * tau)
     if error is None:
-        return tau
+        return min(wanted, growth * tau)
     factor = 0.85 * (stepping.tolerance / max(error, 1e-300)) ** (1 / (order + 1))
     # A step that stays the same keeps its matrices and factorizations.
-    return tau if 0.95 < factor < 1.15 else tau * min(max(factor, 0.2), _GROWTH)
+    return tau if 0.95 < factor < 1.15 else tau * min(max(factor, 0.2), growth)

@@ -16,6 +16,7 @@ from ..meshing.refine import Band
 from ..parameters import Box
 from ..runner import build
 from ..shapes import Shape
+from ..parameters import BDF_ORDERS
 from ..stepsize import following_step, next_step
 
 
@@ -48,11 +49,11 @@ def fixed_steps(case: Case, times: Sequence[float], comm: MPI.Comm) -> list[Step
         simulation = build(replace(case, time=stepping), comm=comm)
         return [Step(r.tau, r.time) for until in times for r in simulation.run(until)]
     steps, time, wanted = [], 0.0, stepping.step
+    order = BDF_ORDERS.get(stepping.scheme, 1)
     for until in times:
         while time < until:
             tau, time = next_step(stepping, time, wanted, until)
-            following = following_step(stepping, tau, error=None, order=1)
-            wanted = following if tau >= wanted else min(wanted, 2 * max(tau, following))
+            wanted = following_step(stepping, tau, wanted, error=None, order=order)
             steps.append(Step(tau, time))
     return steps
 

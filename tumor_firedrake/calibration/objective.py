@@ -20,7 +20,7 @@ from ..shapes import Shape
 from ..solvers.newton import StepFailure
 from .discretization import fixed_band, fixed_steps
 from .misfit import Misfit, slope_in_epsilon
-from .steps import LEVELS, Steps
+from .steps import Steps
 
 
 def checkpoints_for(steps: int) -> int:
@@ -72,7 +72,10 @@ class Objective:
     def value_and_gradient(self, values: Array) -> tuple[float, Array]:
         """One run forwards and one backwards, which keep only `checkpoints` states at a time."""
         history, solver, stored = self._start(values), self._solver, dict[int, History]()
-        adjoint, gradient = np.zeros((LEVELS, *history.latest.shape)), np.zeros(len(values))
+        adjoint, gradient = (
+            np.zeros((self._solver.depth, *history.latest.shape)),
+            np.zeros(len(values)),
+        )
         value, through_profiles, fields = 0.0, 0.0, None
         for action in MultistageCheckpointSchedule(len(self.steps), self.checkpoints, 0):
             if isinstance(action, Forward) and not action.write_adj_deps:

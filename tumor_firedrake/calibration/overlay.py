@@ -17,7 +17,7 @@ from ..data import Array, Snapshot
 from ..output.files import atomic
 from ..output.geometry import Scene, window_around
 from ..output.panels import MESH_COLOR, TUMOR_COLOR
-from ..output.pictures import _STYLE
+from ..output.pictures import STYLE
 from ..parameters import AXES
 from ..shapes import Shape
 
@@ -41,7 +41,7 @@ def draw_overlay(path: Path, case: Case, snapshot: Snapshot, observed: Shape, di
         places[:, mirrors] = lower + np.abs(places[:, mirrors] - lower)
         return observed.profile(places, epsilon)
 
-    with matplotlib.style.context(_STYLE):
+    with matplotlib.style.context(STYLE):
         normals = [2, 1, 0] if solid else [2]
         figure = Figure(figsize=(3.4 * len(normals), 4.2 if solid else 3.8), layout="constrained")
         panels = figure.subplots(1, len(normals), squeeze=False)[0]

@@ -12,8 +12,6 @@ from ..models import Model, Past
 from .discretization import Step
 from .taped import TapedSolve
 
-LEVELS = 2  # as far back as any scheme looks
-
 
 class Steps:
     """The steps of `Simulation`, with the named parameters as controls.
@@ -38,6 +36,7 @@ class Steps:
 
         z = fd.Function(fd.MixedFunctionSpace([V] * self._unknowns))
         past = fd.Function(fd.VectorFunctionSpace(space.mesh, "CG", 1, dim=4))
+        self.depth = model.order(scheme)  # the number of time levels that a step reads
         equations = model.equations(k, fd.split(z), Past(self._tau, *fd.split(past)), scheme)
         F = equations.residual(fd.TestFunctions(z.function_space()))
         self._phase = TapedSolve("phase", F, z, past, controls, space)
@@ -64,8 +63,8 @@ class Steps:
         unknowns[:] = self._phase.solve(self._past(history, step)[0], unknowns)
         if self._model.quasi_steady:
             self._settle_nutrient(fields)
-        levels = np.array([fields, *history.levels[: LEVELS - 1]])
-        return History(np.array([step.end, *history.times[: LEVELS - 1]]), levels)
+        levels = np.array([fields, *history.levels[: self.depth - 1]])
+        return History(np.array([step.end, *history.times[: self.depth - 1]]), levels)
 
     def reverse(
         self, history: History, step: Step, fields: Array, adjoint: Array
@@ -97,11 +96,11 @@ class Steps:
 
     def _past(self, history: History, step: Step) -> tuple[Array, Array]:
         """Set τ. Returns the four fields of `Past`, and the levels' weights in base and lag."""
-        scheme = self._model.weights(self._scheme, step.tau, history.last_step)
+        scheme = self._model.weights(self._scheme, step.tau, history.offsets)
         self._tau.assign(scheme.tau, annotate=False)
         rows = (scheme.base, scheme.lag)
         past = np.concatenate([history.combine(row)[[U, SIGMA]] for row in rows])
-        return past, np.array([np.pad(row, (0, LEVELS - len(row))) for row in rows])
+        return past, np.array([np.pad(row, (0, self.depth - len(row))) for row in rows])
 
     def _settle_nutrient(self, fields: Array) -> None:
         boundary = float(self._k.boundary_nutrient)

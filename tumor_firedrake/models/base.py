@@ -13,8 +13,10 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
+from ..data import Array
 from ..errors import InputError
-from ..parameters import ModelParameters
+from ..history import lagrange
+from ..parameters import BDF_ORDERS, ModelParameters
 
 Expr: TypeAlias = Any  # a UFL expression or a number
 Term: TypeAlias = Callable[[Expr], Expr]
@@ -54,6 +56,13 @@ class Weights:
     tau: float
     base: Sequence[float] = (1.0,)
     lag: Sequence[float] = (1.0,)
+
+    @classmethod
+    def bdf(cls, tau: float, offsets: Array) -> "Weights":
+        """The backward differentiation formula on the given levels, with extrapolated lags."""
+        lag, distances = lagrange(offsets, tau), tau - offsets
+        effective = 1 / (1 / distances).sum()
+        return cls(effective, base=(effective * lag / distances).tolist(), lag=lag.tolist())
 
 
 @dataclass(frozen=True)
@@ -96,6 +105,8 @@ class Model(ModelParameters, abc.ABC):
 
     # Whether σ follows from u by `steady_nutrient`, or is a third unknown of `equations`.
     quasi_steady: ClassVar[bool] = False
+    # The order of the model's own one-step scheme, called `paper`.
+    paper_order: ClassVar[int] = 1
 
     def coefficients(self, **replacements: Expr) -> SimpleNamespace:
         """The parameters as UFL constants, so that a new value compiles no new kernel."""
@@ -103,13 +114,14 @@ class Model(ModelParameters, abc.ABC):
         constants = {name: fd.Constant(getattr(self, name)) for name in names}
         return SimpleNamespace(**(constants | replacements))
 
-    @abc.abstractmethod
     def order(self, scheme: str) -> int:
-        """The order of a time scheme."""
+        return self.paper_order if scheme == "paper" else BDF_ORDERS[scheme]
 
-    @abc.abstractmethod
-    def weights(self, scheme: str, tau: float, previous: float | None) -> Weights:
-        """The weights of a step τ that follows a step of length `previous`."""
+    def weights(self, scheme: str, tau: float, offsets: Array) -> Weights:
+        """The weights of a step τ, given the times of the known levels less that of the newest."""
+        if scheme == "paper":  # the lag is extrapolated to the middle of the step
+            return Weights(tau, lag=lagrange(offsets[: self.paper_order], tau / 2).tolist())
+        return Weights.bdf(tau, offsets[: self.order(scheme)])
 
     @abc.abstractmethod
     def equations(

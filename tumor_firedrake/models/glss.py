@@ -12,7 +12,7 @@ from ufl.domain import extract_unique_domain
 from ..errors import InputError
 from ..forms import lumped
 from ..parameters import GLSSParameters
-from .base import Equations, Expr, Model, Past, Potential, Term, Weights, slope
+from .base import Equations, Expr, Model, Past, Potential, Term, slope
 
 DOUBLE_WELL = Potential(convex=lambda u: (u * u * u * u + 1) / 4, expansive=lambda u: u * u / 2)
 
@@ -41,17 +41,6 @@ class GLSS(GLSSParameters, Model):
         if self.diffusivity == 1:  # then D(u) = 1, and its stiffness matrix never changes
             replacements.setdefault("diffusivity", 1.0)
         return super().coefficients(**replacements)
-
-    def order(self, scheme: str) -> int:
-        return 1 if scheme == "paper" else 2
-
-    def weights(self, scheme: str, tau: float, previous: float | None) -> Weights:
-        """Backward Euler, or BDF2 with variable steps and linearly extrapolated lags."""
-        if scheme == "paper" or previous is None:
-            return Weights(tau)
-        r = tau / previous
-        back = r * r / (1 + 2 * r)
-        return Weights(tau * (1 + r) / (1 + 2 * r), base=(1 + back, -back), lag=(1 + r, -r))
 
     def equations(
         self, k: SimpleNamespace, new: Sequence[Expr], past: Past, scheme: str

@@ -10,7 +10,7 @@ from ufl.domain import extract_unique_domain
 
 from ..forms import lumped
 from ..parameters import HKNZParameters
-from .base import Equations, Expr, Model, Past, Potential, Term, Weights, slope
+from .base import Equations, Expr, Model, Past, Potential, Term, slope
 
 # With a quadratic convex part, each step is a linear system.
 DOUBLE_WELL = Potential(
@@ -26,6 +26,8 @@ class HKNZ(HKNZParameters, Model):
     `growth(u)`, by default p(u) = p0 max(1 − u², 0); and the potential `psi`.
     """
 
+    paper_order = 2
+
     mobility: Term | None = None
     growth: Term | None = None
     psi: Potential | None = None
@@ -33,16 +35,6 @@ class HKNZ(HKNZParameters, Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_terms("mobility", "growth")
-
-    def order(self, scheme: str) -> int:
-        return 2
-
-    def weights(self, scheme: str, tau: float, previous: float | None) -> Weights:
-        """The lag is extrapolated to the middle of the step."""
-        if previous is None:
-            return Weights(tau)
-        half = tau / previous / 2
-        return Weights(tau, lag=(1 + half, -half))
 
     def equations(
         self, k: SimpleNamespace, new: Sequence[Expr], past: Past, scheme: str
@@ -53,22 +45,24 @@ class HKNZ(HKNZParameters, Model):
         mobility = self.mobility(lag) if self.mobility else 1
         p = self.growth(lag) if self.growth else k.proliferation * ufl.max_value(1 - lag * lag, 0)
 
-        du, sigma_mid = u - past.u, (sigma + past.sigma) / 2
+        du, share = u - past.u, 1 / 2 if scheme == "paper" else 1
+        if scheme == "paper":  # Crank–Nicolson, with the splitting and its two stabilizations
+            u_mid, sigma_mid = (u + past.u) / 2, (sigma + past.sigma) / 2
+            damping, convexity = k.alpha1 * tau, k.alpha2 * tau
+            force = slope(psi.convex, u) - du / 2 * slope(psi.convex, u, 2)
+            force -= slope(psi.expansive, past.u) + du / 2 * slope(psi.expansive, past.u, 2)
+        else:  # all at the new time, with ψ′ linearized about the lag
+            u_mid, sigma_mid, damping, convexity = u, sigma, 0, 0
+            force = slope(psi, lag) + (u - lag) * slope(psi, lag, 2)
         exchange = p / eps * (sigma_mid - s * w)
-        force = (
-            slope(psi.convex, u)
-            - du / 2 * slope(psi.convex, u, 2)
-            - slope(psi.expansive, past.u)
-            - du / 2 * slope(psi.expansive, past.u, 2)
-        )
 
         def mass(v: Expr) -> ufl.Form:
             flux = tau * mobility * inner(grad(w), grad(v)) * dx
             return (du - tau * exchange) * v * dx_h + flux
 
         def potential(v: Expr) -> ufl.Form:
-            tension = inner(eps * grad(u + past.u) / 2 + k.alpha1 * tau * grad(du), grad(v)) * dx
-            return (w - force / eps - k.alpha2 * tau * du) * v * dx_h - tension
+            tension = inner(eps * grad(u_mid) + damping * grad(du), grad(v)) * dx
+            return (w - force / eps - convexity * du) * v * dx_h - tension
 
         def nutrient(v: Expr) -> ufl.Form:
             flux = tau * inner(grad(sigma_mid), grad(v)) * dx
@@ -78,8 +72,8 @@ class HKNZ(HKNZParameters, Model):
             mass,
             potential,
             nutrient=nutrient,
-            stiffness=eps / 2 + k.alpha1 * tau,
-            well=1 / (2 * eps),
+            stiffness=eps * share + damping,
+            well=share / eps,
             saddle=(s / tau, s / tau, 1 / (2 * tau)),
         )
 

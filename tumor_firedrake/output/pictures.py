@@ -27,7 +27,7 @@ STILLS = 4
 MOST_FRAMES = 60
 
 _DPI = 200
-_STYLE: list[Any] = [
+STYLE: list[Any] = [
     "default",
     {
         "font.family": "STIXGeneral",
@@ -55,13 +55,13 @@ logger = logging.getLogger("tumor_firedrake")
 
 def plot_summary(folder: str | Path) -> Path:
     """Write summary.png: tumor, mesh and nutrient at a few times, above the history."""
-    with matplotlib.style.context(_STYLE):
+    with matplotlib.style.context(STYLE):
         return _Pictures(Path(folder)).summary()
 
 
 def plot_run(folder: str | Path, *, animation: bool = True) -> list[Path]:
     """Write the summary, the animation, and for 3D the last isosurface and slices."""
-    with matplotlib.style.context(_STYLE):
+    with matplotlib.style.context(STYLE):
         pictures = _Pictures(Path(folder))
         paths = [pictures.summary()]
         if pictures.solid:

@@ -66,7 +66,7 @@ class Stepper:
 
     def solve(self, history: History, tau: float, method: Method, continuation: bool) -> Solution:
         """Take a step, or raise StepFailure. `continuation` lowers the penalty level by level."""
-        weights = self.model.weights(self.scheme, tau, history.last_step)
+        weights = self.model.weights(self.scheme, tau, history.offsets)
         self._set_past(weights.tau, history.combine(weights.base), history.combine(weights.lag))
         solver, penalties = self.phase_solver(method), self.model.continuation()
         if continuation and penalties or not solver.extrapolates:
