@@ -3,24 +3,15 @@
 The data are synthetic: this script grows a tumor with known P and χ, and saves it as pictures.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
+import options
 from PIL import Image
 
-from tumor_firedrake import Balls, calibrate, load_case
+from tumor_firedrake import Balls, build, calibrate, load_case
 from tumor_firedrake.case import dice
-from tumor_firedrake.runner import build
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default=Path("results/calibrate_forecast"))
-parser.add_argument("--quick", action="store_true", help="a coarse mesh and a few steps")
-parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-arguments = parser.parse_args()
-out, quick = arguments.out, arguments.quick
-if (out / "fit.json").exists() and not arguments.overwrite:
-    parser.error(f"{out} already holds a result; choose another --out, or add --overwrite")
+flags = options.parse(__doc__)
+out, quick = flags.out, flags.quick
 
 # The first scan: three overlapping discs, in a picture that fills the domain.
 x, y = np.meshgrid(np.linspace(-3, 3, 160), np.linspace(3, -3, 160))
@@ -53,7 +44,7 @@ withheld = masks.pop(0.6)
 # Start a factor of two off, and fit to the masks at t = 0.2 and 0.4.
 guess = truth.with_overrides(["parameters.proliferation=0.75", "parameters.chemotaxis=10"])
 names, iterations = ["proliferation", "chemotaxis"], 3 if quick else None
-fit = calibrate(guess, masks, names, out, max_iterations=iterations, overwrite=arguments.overwrite)
+fit = calibrate(guess, masks, names, out, max_iterations=iterations, overwrite=flags.overwrite)
 for name, value in fit.parameters.items():
     print(f"{name}: fitted {value:.3f}, true {getattr(truth.parameters, name):g}")
 

@@ -98,6 +98,11 @@ if [ -n "$(missing_packages)" ]; then
   [ "$(id -u)" = 0 ] || sudo -v
   run system_packages "Installing system packages (about 1 minute)"
 fi
+if [ ! -e "$stamps/virtual_environment" ] &&
+  ! "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+  echo "Python 3.11 or newer is needed. Install one, and name it in the variable PYTHON." >&2
+  exit 1
+fi
 [ -e "$stamps/firedrake" ] || echo "Building Firedrake in $venv (about 15 minutes). Log: $log"
 
 export PATH=$venv/bin:$PATH OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1

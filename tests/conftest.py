@@ -1,13 +1,16 @@
 import os
 import subprocess
+import sys
 
 import pytest
 
+del sys.argv[1:]  # pytest has read its flags; PETSc should not
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 for name, value in {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }.items():
     os.environ.setdefault(name, value)

@@ -98,7 +98,7 @@ def test_balanced(name):
 
 
 def most_iterations(potential, preset, tau, levels=3, penalty=1e-5):
-    """On a quadrant of the four-finger shape, with the paper's ratio of ε to h_f at three levels."""
+    """On a quadrant of the four-finger shape, with the paper's ε/h_f at three levels."""
     run = Simulation(
         GLSS(potential=potential, penalty=penalty, epsilon=0.04),
         Box([0, 0], [4, 4], [10, 10], symmetry=["x", "y"]),

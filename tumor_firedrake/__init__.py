@@ -15,7 +15,7 @@ _MODULES = {
     "case": "load_case",
     "models": "GLSS HKNZ Potential",
     "simulation": "Simulation",
-    "runner": "record run_case",
+    "runner": "build load_state record run_case",
     "calibration": "calibrate",
     "solvers.preconditioners": (
         "BlockPC SchurProductPC MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC "

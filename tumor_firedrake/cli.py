@@ -106,7 +106,13 @@ def _study(arguments: argparse.Namespace) -> None:
     from .studies import run_study
 
     out = arguments.out or Path("results") / f"study_{arguments.name}"
-    run_study(arguments.name, out, quick=arguments.quick, overwrite=arguments.overwrite)
+    run_study(
+        arguments.name,
+        out,
+        quick=arguments.quick,
+        steps=arguments.steps,
+        overwrite=arguments.overwrite,
+    )
 
 
 def _calibrate(arguments: argparse.Namespace) -> None:
@@ -160,6 +166,7 @@ def _parser() -> argparse.ArgumentParser:
     cases.add_argument("name", metavar="NAME", nargs="?", help="the case to print")
     study.add_argument("name", metavar="NAME", help="the experiment, or all")
     study.add_argument("--quick", action="store_true", help="use smaller meshes and fewer steps")
+    study.add_argument("--steps", metavar="N", type=_count, help="take N steps in each run")
     plot.add_argument(
         "--no-animation", dest="animation", action="store_false", help="draw only still pictures"
     )

@@ -32,7 +32,9 @@ _MODELS: dict[str, Any] = {"glss": GLSS, "hknz": HKNZ}
 logger = logging.getLogger("tumor_firedrake")
 
 
-def build(case: Case, *, state: State | None = None, comm: Any = None) -> Simulation:
+def build(
+    case: Case, *, state: State | None = None, comm: Any = None, recover: bool = True
+) -> Simulation:
     """The simulation that a case describes, at its start or in the given state."""
     return Simulation(
         _MODELS[case.model](**asdict(case.parameters)),
@@ -47,6 +49,7 @@ def build(case: Case, *, state: State | None = None, comm: Any = None) -> Simula
         nutrient_parameters=case.nutrient_parameters,
         comm=comm,
         state=state,
+        recover=recover,
     )
 
 

@@ -241,7 +241,7 @@ class Simulation:
             else:
                 wanted, trouble, widenings = tau / 2, "the interface outran the fine band", 0
                 self._log(logging.WARNING, f"Step {self.steps + 1}: {trouble}; halving τ.")
-            if wanted < shortest**2 / min(self._wanted, until - self.time):
+            if wanted < shortest / 2**_MOST_REDUCTIONS:  # a sudden event may need far more
                 raise self._give_up(trouble, tau)
 
     def _longest_step(self) -> float:
@@ -261,9 +261,9 @@ class Simulation:
 
     def _give_up(self, trouble: str, tau: float) -> SolveError:
         return SolveError(
-            f"Step {self.steps + 1} from t = {self.time:g} failed: {trouble}, last at τ = {tau:.3g}. "
-            "Lower time.step or the rates, resolve epsilon with a finer mesh, or check any "
-            "solver options and model terms of your own."
+            f"Step {self.steps + 1} from t = {self.time:g} failed: {trouble}, last at "
+            f"τ = {tau:.3g}. Try a smaller time.step or other solver options; or start again with "
+            "lower rates, a mesh that resolves epsilon, or checked model terms."
         )
 
     def _measure(

@@ -13,10 +13,9 @@ from ..data import Array, Grid
 from ..meshing.adapt import initial_band
 from ..meshing.box import box_grid
 from ..meshing.refine import Band
-from ..parameters import Box
+from ..parameters import BDF_ORDERS, Box
 from ..runner import build
 from ..shapes import Shape
-from ..parameters import BDF_ORDERS
 from ..stepsize import following_step, next_step
 
 

@@ -1,7 +1,8 @@
 """The models: parameters and UFL forms. They know no solver."""
 
+from ..forms import lumped
 from .base import Equations, Model, Past, Potential, Weights
 from .glss import GLSS
 from .hknz import HKNZ
 
-__all__ = ["GLSS", "HKNZ", "Equations", "Model", "Past", "Potential", "Weights"]
+__all__ = ["GLSS", "HKNZ", "Equations", "Model", "Past", "Potential", "Weights", "lumped"]

@@ -1,0 +1,15 @@
+"""One round tumor consumes the nutrient around it, on the paper's fixed steps."""
+
+import options
+
+from tumor_firedrake import HKNZ, Balls, Box, Simulation, TimeStepping, record
+
+flags = options.parse(__doc__)
+
+simulation = Simulation(
+    HKNZ(epsilon=0.015, proliferation=3.0, regularization=0.01),
+    Box(lower=[-1, -1], upper=[1, 1], cells=[32, 32] if flags.quick else [128, 128]),
+    Balls(centers=[[0, 0]], radii=[0.15]),
+    TimeStepping(step=1e-5, end=0.05),
+)
+record(simulation, flags.out, steps=2 if flags.quick else None, overwrite=flags.overwrite)

@@ -1,0 +1,26 @@
+"""The manual's Python runs, and its links lead somewhere."""
+
+import re
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("page", ["tutorial", "extending"])
+def test_python_examples_run_to_their_end(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = types.ModuleType(page)
+    monkeypatch.setitem(sys.modules, page, script)
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S):
+        exec(code, vars(script))
+        assert script.simulation.finished
+
+
+def test_links():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)

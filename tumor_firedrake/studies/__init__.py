@@ -1,0 +1,46 @@
+"""The paper's experiments, each as a CSV file and a figure."""
+
+from pathlib import Path
+
+from .. import checks
+from ..errors import InputError
+from .catalogue import catalogue
+
+_QUICK_STEPS = 3
+
+
+def run_study(
+    name: str, out: Path, *, quick: bool = False, steps: int | None = None, overwrite: bool = False
+) -> None:
+    """Run one study, several separated by commas, or `all`, into out/NAME.csv and out/NAME.png."""
+    studies = catalogue(quick)
+    known = [*studies, "spectrum"]
+    names = [checks.choice("the study", part, [*known, "all"]) for part in name.split(",")]
+    names = known if "all" in names else names
+    if steps is not None:
+        checks.integer("--steps", steps, at_least=1)
+
+    from mpi4py import MPI
+
+    from ..ranks import on_root
+
+    def prepare() -> None:
+        files = [out / f"{each}.{kind}" for each in names for kind in ("csv", "png")]
+        if not overwrite and (taken := [path for path in files if path.exists()]):
+            raise InputError(f"{taken[0]} exists; choose another --out, or add --overwrite")
+        if out.exists() and not out.is_dir():
+            raise InputError(f"--out must be a folder, but {out} is a file")
+        out.mkdir(parents=True, exist_ok=True)
+
+    on_root(MPI.COMM_WORLD, prepare)
+
+    from .spectrum import write_spectrum
+    from .sweeps import Sweeps
+
+    sweeps = Sweeps(MPI.COMM_WORLD)
+    for each in names:
+        if each == "spectrum":
+            on_root(MPI.COMM_WORLD, lambda: write_spectrum(out, quick))
+        else:
+            usual = min(studies[each].steps, _QUICK_STEPS) if quick else studies[each].steps
+            sweeps.write(studies[each], out / each, steps or usual)

@@ -1,0 +1,37 @@
+"""A study's two files."""
+
+import csv
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from ..output.files import atomic
+from ..output.pictures import STYLE
+
+# Paul Tol's muted scheme, which colour-blind readers can tell apart.
+COLOURS = "#332288 #cc6677 #117733 #ddaa33 #88ccee #882255 #44aa99 #999933 #aa4499".split()  # noqa: SIM905
+
+
+def write_csv(stem: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    with (
+        atomic(stem.with_suffix(".csv")) as path,
+        path.open("w", encoding="utf-8", newline="") as f,
+    ):
+        writer = csv.DictWriter(f, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+@contextmanager
+def figure(stem: Path, rows: int, columns: int, title: str) -> Iterator[tuple[Figure, list[Any]]]:
+    """Yield a figure and its grid of axes to draw on, and then save it."""
+    with matplotlib.style.context(STYLE):
+        whole = Figure(figsize=(max(3.2 * columns, 5), 2.6 * rows + 0.7), layout="constrained")
+        whole.suptitle(title)
+        yield whole, list(whole.subplots(rows, columns, squeeze=False).flat)
+        with atomic(stem.with_suffix(".png")) as path:
+            whole.savefig(path, format="png", dpi=130)
