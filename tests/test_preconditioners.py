@@ -114,15 +114,15 @@ def most_iterations(potential, preset, tau, levels=3, penalty=1e-5):
 @pytest.mark.parametrize(
     "potential, preset, tau, options, pinned",
     [
-        ("smooth", "balanced", 1e-5, {}, 99),
-        ("smooth", "balanced", 1e-2, {}, 99),
-        ("smooth", "balanced", 1e-2, {"levels": 5}, 99),
-        ("obstacle", "balanced", 1e-5, {}, 99),
-        ("obstacle", "balanced", 1e-2, {"penalty": 1e-3}, 99),
-        ("obstacle", "balanced", 1e-2, {"penalty": 1e-7}, 99),
-        ("smooth", "paper", 1e-3, {}, 99),
-        ("obstacle", "paper", 1e-5, {}, 99),
-        ("smooth", "auto", 1e-3, {}, 99),
+        ("smooth", "balanced", 1e-5, {}, 11),
+        ("smooth", "balanced", 1e-2, {}, 12),
+        ("smooth", "balanced", 1e-2, {"levels": 5}, 16),
+        ("obstacle", "balanced", 1e-5, {}, 12),
+        ("obstacle", "balanced", 1e-2, {"penalty": 1e-3}, 17),
+        ("obstacle", "balanced", 1e-2, {"penalty": 1e-7}, 17),
+        ("smooth", "paper", 1e-3, {}, 39),
+        ("obstacle", "paper", 1e-5, {}, 36),
+        ("smooth", "auto", 1e-3, {}, 6),
     ],
     ids=str,
 )
@@ -131,7 +131,7 @@ def test_glss_iteration_counts(potential, preset, tau, options, pinned):
 
 
 @pytest.mark.parametrize(
-    "preset, options, pinned", [("paper", {}, 99), ("paper", TRIANGULAR, 99), ("balanced", {}, 99)]
+    "preset, options, pinned", [("paper", {}, 50), ("paper", TRIANGULAR, 35), ("balanced", {}, 12)]
 )
 def test_hknz_iteration_counts(preset, options, pinned):
     model = replace(MODELS["hknz"], epsilon=0.04)

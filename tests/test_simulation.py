@@ -121,7 +121,8 @@ def test_tolerance_controls_the_error(name, scheme):
     exact = finish("second_order" if name == "obstacle" else "fourth_order", 1e-6)
     loose, tight = (np.abs(finish(scheme, tolerance) - exact).max() for tolerance in (1e-2, 1e-4))
     assert tight < loose / 3
-    assert tight < 5e-3
+    # A first-order scheme's error is of the size of the tolerance's root.
+    assert tight < (1e-2 if MODELS[name].order(scheme) == 1 else 5e-3)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,6 +1,5 @@
 """The lumped measure, and the evaluation of UFL at the nodes, which is all a lumped term needs."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -83,7 +82,7 @@ class Nodal:
     of its integrand, at a fraction of the cost of a loop over the cells.
     """
 
-    def __init__(self, expression: ufl.core.expr.Expr, points: Array) -> None:
+    def __init__(self, expression: ufl.core.expr.Expr | float, points: Array) -> None:
         self._points = points
         scalar = expand_indices(expand_derivatives(ufl.as_ufl(expression)))
         slots: dict[Any, int] = {}
@@ -121,7 +120,7 @@ class Nodal:
 
 
 def _constant(value: Any) -> Callable[[], Any]:
-    return functools.partial(lambda x: x, value)
+    return lambda: value
 
 
 def _is_nodal(function: fd.Function) -> bool:

@@ -27,7 +27,7 @@ def as_shape(name: str, data: Any, grid: Grid) -> Shape:
     if callable(data) and not isinstance(data, ufl.core.expr.Expr):
         cell = ufl.triangle if grid.dimension == 2 else ufl.tetrahedron
         data = data(ufl.SpatialCoordinate(ufl.Mesh(VectorElement("Lagrange", cell, 1))))
-    if not isinstance(data, Real | ufl.core.expr.Expr) or getattr(data, "ufl_shape", ()):
+    if not (isinstance(data, Real) or isinstance(data, ufl.core.expr.Expr) and not data.ufl_shape):
         raise InputError(
             f"{name} must be a shape, a number, a scalar UFL expression or Firedrake function, "
             f"or a function that takes the coordinates x and returns one, not {data!r}"

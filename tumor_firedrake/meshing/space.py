@@ -1,5 +1,7 @@
 """The Firedrake mesh and P1 or Q1 space of a grid, and the map between their numberings."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
@@ -54,14 +56,14 @@ def build_mesh(grid: Grid, comm: MPI.Comm) -> fd.MeshGeometry:
     cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
     plex = plex_from_cell_list(grid.dimension, cells, grid.points, comm)
     plex.createLabel("Face Sets")
-    distribution = {"partition": (None, None)} if comm.size > 1 else {}
+    partition: tuple[Any, Any] = (None, None)
     if comm.rank == 0:
         label = plex.getLabel("Face Sets")
         for vertices, tag in zip(grid.facets + len(cells), grid.tags.tolist(), strict=True):
             label.setValue(plex.getFullJoin(vertices.astype(np.int32))[0], tag)
         if comm.size > 1:
-            distribution = {"partition": _partition(grid, comm.size)}
-    return fd.Mesh(plex, comm=comm, distribution_parameters=distribution)
+            partition = _partition(grid, comm.size)
+    return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": partition})
 
 
 def _localized(grid: Grid) -> Grid:

@@ -76,17 +76,16 @@ class InterleavedMatrix:
                 self._allocate(starts, columns, needed)
                 changed = list(self._values)
 
-        k = self.fields
-        diagonal = np.zeros((len(self._mass), k, k))
-        for (i, j), values in self._values.items():
-            diagonal[:, i, j] = values[self._diagonal]
-        for (i, j), density in self._nodal.items():
-            diagonal[:, i, j] += self._mass * density()
-
         for i, j in changed:
-            self._entries[:, i, j] = self._values[i, j][self._kept]
+            values = self._values[i, j]
+            self._entries[:, i, j] = values[self._kept]
+            self._cell_diagonal[:, i, j] = values[self._diagonal]
         if changed:
             self.mat.setValuesBlockedCSR(self._starts, self._columns, self._entries)
+
+        diagonal = self._cell_diagonal.copy()
+        for (i, j), density in self._nodal.items():
+            diagonal[:, i, j] += self._mass * density()
         own = np.arange(len(self._mass) + 1, dtype=PETSc.IntType)
         self.mat.setValuesBlockedCSR(own, self._nodes, diagonal)
         self.mat.assemble()
@@ -103,7 +102,7 @@ class InterleavedMatrix:
         rows, self._columns = rows[kept], columns[kept]
         lengths = np.bincount(rows, minlength=n).astype(PETSc.IntType)
         self._starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        self._entries = np.zeros((len(rows), k, k))
+        self._entries, self._cell_diagonal = np.zeros((len(rows), k, k)), np.zeros((n, k, k))
 
         local = np.bincount(rows[np.isin(self._columns, self._nodes, kind="table")], minlength=n)
         counts = (local.astype(PETSc.IntType), (lengths - local).astype(PETSc.IntType))

@@ -35,7 +35,7 @@ class InterleavedPC(fd.PCBase):
         self._target = options.getReal("error", 0.0)
         self._forcing = options.getReal("forcing", 0.0)
         self.ksp: PETSc.KSP | None = None
-        self.iterations = 0
+        self.iterations, self._distrust = 0, 1.0
         self.update(pc)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -45,6 +45,7 @@ class InterleavedPC(fd.PCBase):
             self.ksp.incrementTabLevel(1, parent=pc)
             self.ksp.setOptionsPrefix(self._prefix)
             self.ksp.setOperators(mat)
+            self.ksp.setComputeSingularValues(True)
             self.ksp.setFromOptions()
             self._rtol = self.ksp.rtol
             self._x, self._b = mat.createVecs()
@@ -63,14 +64,14 @@ class InterleavedPC(fd.PCBase):
             pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
 
     def error(self, residual: PETSc.Vec) -> float:
-        """The largest entry of the preconditioned residual, an estimate of the largest error."""
+        """An estimate of the largest error: the largest entry of the preconditioned residual."""
         self._interleave(residual)
         return self._estimate()
 
     def _estimate(self) -> float:
         assert self.ksp is not None
         self.ksp.pc.apply(self._b, self._x)
-        return float(self._x.norm(PETSc.NormType.INFINITY))
+        return self._distrust * float(self._x.norm(PETSc.NormType.INFINITY))
 
     def _interleave(self, x: PETSc.Vec) -> None:
         k = self._matrix.fields
@@ -90,13 +91,18 @@ class InterleavedPC(fd.PCBase):
         ksp.pc.setReusePreconditioner(True)
         self.iterations = ksp.getIterationNumber()
 
+        # A weak preconditioner hides error, by up to the inverse of its least singular value.
+        converged = bool(ksp.getConvergedReason() > 0)
+        least = ksp.computeExtremeSingularValues()[1] if converged and self.iterations else 0.0
+        self._distrust = max(1.0, self._distrust / 2, min(0.1 / least, 100.0) if least > 0 else 0.0)
+
         norms = ksp.getConvergenceHistory()
         digits = float(np.log10(norms[0] / norms[-1])) if len(norms) > 1 and norms[-1] > 0 else 0.0
         if renew:
             self._wasted, self._fresh_rate = 0.0, self.iterations / max(digits, 1.0)
         else:
             self._wasted += max(0.0, self.iterations - max(1.0, self._fresh_rate * digits))
-        return bool(ksp.getConvergedReason() > 0)
+        return converged
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         raise NotImplementedError("InterleavedPC has no transpose")

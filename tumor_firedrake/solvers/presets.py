@@ -167,7 +167,9 @@ class Presets:
         return _NEWTON | _GMRES | split
 
     def _block_ilu(self) -> Options:
-        ilu = {"pc_type": "ilu", "pc_factor_levels": 1}
+        # More fill pays where one factorization serves many steps, as it does for HKNZ in 2D.
+        levels = 2 if self.dimension == 2 and not self.model.quasi_steady else 1
+        ilu = {"pc_type": "ilu", "pc_factor_levels": levels}
         if self.ranks > 1:
             ilu = {"pc_type": "asm", "sub": ilu}
         return self._inexact_newton(ilu, setup_cost=0 if self.model.continuation() else 3)

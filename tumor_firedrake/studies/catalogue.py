@@ -46,7 +46,7 @@ def catalogue(quick: bool) -> dict[str, Study]:
         plane = [*_symmetric(2, 16), "parameters.epsilon=0.04"]
         space = [*_symmetric(3, 7), "refinement.levels=2", "parameters.epsilon=0.08"]
     glss, counts = tuple(plane), ("krylov", "newton", "nodes", "nutrient_krylov")
-    flat = {"krylov": "bounded"}
+    flat: dict[str | tuple[str, str], str] = {"krylov": "bounded"}
     cells, cubes = (32, 16) if quick else (128, 64)
     wide, wide_3d = (0.06, 0.1) if quick else (0.015, 0.03)
     potentials = {"smooth": "glss_four_finger", "obstacle": "glss_obstacle"}

@@ -62,7 +62,7 @@ class Sweeps:
         case = load_case(run.case, [*run.overrides, f"solver.preset={run.preset}"])
         key = repr((case, steps))
         if key not in self._done:
-            reports, failure = [], ""
+            reports, failure = list[Report](), ""
             try:
                 with _quiet():
                     simulation = build(case, comm=self._comm, recover=False)
@@ -103,11 +103,13 @@ def _summary(study: Study, run: Run, outcome: Outcome) -> str:
 
 def _rows(study: Study, outcomes: dict[Run, Outcome]) -> Iterator[dict[str, Any]]:
     for run, outcome in outcomes.items():
-        steps = [asdict(report) | {"status": "ok"} for report in outcome.reports]
+        steps: list[dict[str, Any]] = [
+            asdict(report) | {"status": "ok"} for report in outcome.reports
+        ]
         if outcome.failure:
             steps.append({"step": len(steps) + 1, "status": outcome.failure})
         for values in steps:
-            row = {"panel": run.panel, "series": run.series, "preset": run.preset}
+            row: dict[str, Any] = {"panel": run.panel, "series": run.series, "preset": run.preset}
             row |= {name: values.get(name, "") for name in ("step", "status", "seconds")}
             for column in study.columns:
                 table = study.table.get((run.panel, column), {})
