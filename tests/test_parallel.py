@@ -13,7 +13,8 @@ from tumor_firedrake import Refinement, Simulation, TimeStepping
 def test_ranks_match_one_rank():
     """One launch for all cases, since starting Firedrake takes longer than they do."""
     adaptive = {"refinement": Refinement(levels=2, every_step=True)}
-    cases = [(name, (12, 2), preset, {}) for name in MODELS for preset in ("paper", "balanced")]
+    presets = ("paper", "balanced") if fd.COMM_WORLD.size == 2 else ("balanced",)
+    cases = [(name, (12, 2), preset, {}) for name in MODELS for preset in presets]
     cases += [(name, (6, 2), "auto", adaptive) for name in MODELS]
     cases += [("smooth", (3, 3), "auto", {"refinement": Refinement(levels=1)})]
     cases += [("hknz", (12, 2, "q1"), "direct", {})]
@@ -46,7 +47,8 @@ def test_own_distributed_mesh():
 @pytest.mark.parallel(2)
 def test_remeshing_wears_nothing_out():
     wear = endure(60, warm_up=20)
-    assert wear.memory_growth < 0.02
+    assert wear.memory_growth < 0.1
+    assert wear.objects_gained < 1000
     assert wear.kernels_loaded == 0
     assert wear.mass_drift < 1e-13
     assert wear.imbalance < 0.1

@@ -1,6 +1,7 @@
 """The solution's history together with the mesh that carries it."""
 
 import gc
+import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,13 @@ from .solvers.stepper import Stepper
 
 _LOOKAHEAD = 4  # steps
 _GARBAGE = 100_000  # cells
+
+
+def _forget_kernel_wrappers() -> None:
+    """Firedrake 2026.10 keeps 25 kB of these for every mesh, for good. Compiled code stays."""
+    cached = getattr(importlib.import_module("firedrake.assemble"), "_make_global_kernel", None)
+    if clear := getattr(cached, "cache_clear", None):
+        clear()
 
 
 class Evolution:
@@ -128,9 +136,11 @@ class Evolution:
     def _discard_mesh(self) -> None:
         """Meshes and solvers are cyclic garbage. A collection is slow, so small ones may wait."""
         self._garbage += len(self.space.grid.cells) + _GARBAGE // 10
+        self.stepper.close()
         del self.stepper
         if self._garbage >= _GARBAGE:
             self._garbage = 0
+            _forget_kernel_wrappers()
             gc.collect()
             PETSc.garbage_cleanup(self.comm)
 

@@ -116,6 +116,15 @@ class Stepper:
         """The energy of the fields last shown."""
         return float(self._energy.assemble())
 
+    def close(self) -> None:
+        """Destroy the solvers now, on all ranks.
+
+        Left to PETSc's deferred collection, they would leak what their Python contexts hold.
+        """
+        for newton in self._solvers.values():
+            newton.solver.snes.destroy()
+        self._solvers.clear()
+
     def residual(self, layout: str = "standard") -> ufl.Form:
         tests = list(fd.TestFunctions(self.z.function_space()))
         if checks.choice("tumor_layout", layout, ("standard", "saddle")) == "saddle":
