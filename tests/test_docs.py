@@ -6,6 +6,7 @@ import types
 from pathlib import Path
 
 import pytest
+from small import after
 
 ROOT = Path(__file__).parents[1]
 
@@ -18,6 +19,14 @@ def test_python_examples_run_to_their_end(page, tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S):
         exec(code, vars(script))
         assert script.simulation.finished
+
+
+def test_solver_options_of_the_manual_work():
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/solvers.md").read_text(), re.S)
+    names = {}
+    exec(examples[1], names)
+    run = after(1, "smooth", solver_parameters=names["solver_parameters"], recover=False)
+    assert 1 < run.report.krylov < 15
 
 
 def test_links():

@@ -119,13 +119,11 @@ class Evolution:
             # Where the bulk drifts across the threshold, a padding by distance is no help.
             newer, older = (levels[0, U], levels[1, U]) if ahead is None else phases[::-1]
             phases.append(newer + _LOOKAHEAD * (newer - older))
-        band, transfer = adapt.following_band(
-            self.coarse, self.refinement, self.space.grid, np.array(phases)
-        )
+        old = self.space.grid
+        self._discard_mesh()  # first, so that netgen can have its memory
+        band, transfer = adapt.following_band(self.coarse, self.refinement, old, np.array(phases))
         moved = transfer.matrix @ levels.reshape(-1, levels.shape[-1]).T
         levels = moved.T.reshape(*levels.shape[:-1], -1)
-
-        self._discard_mesh()
         self._move_to(band.grid, band.sides(levels[0, U]), times, levels)
 
         for fields, lost in zip(self.history.levels, masses - self._masses(), strict=True):
