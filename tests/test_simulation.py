@@ -92,6 +92,13 @@ def test_fixed_steps_land_on_a_stop_and_return_to_their_grid():
     assert run.finished
 
 
+def test_round_off_in_the_time_causes_no_sliver_of_a_step():
+    run = after(3, "hknz", 8, time=TimeStepping(step=7e-5, end=1))
+    assert run.time < 21e-5
+    assert run.run(until=21e-5) == []
+    assert run.step().tau == 7e-5
+
+
 def test_obstacle_continuation_runs_for_five_steps(monkeypatch):
     run, solves = simulation("obstacle"), []
     solve = run.solver.solve

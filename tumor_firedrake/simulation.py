@@ -19,7 +19,7 @@ from .history import SIGMA, U
 from .meshing.adapt import OUTSIDE
 from .models import Model
 from .parameters import PRESETS, Refinement, TimeStepping, check_growth_limit, growth_rate
-from .solvers.newton import Counts, StepFailure
+from .solvers.newton import Counts, LinearFailure, StepFailure
 from .solvers.stepper import Solution
 from .solvers.strategy import Strategy
 from .stepsize import following_step, local_error, next_step
@@ -103,7 +103,7 @@ class Simulation:
 
     @property
     def finished(self) -> bool:
-        return self.time >= self.stepping.end
+        return self._has_reached(self.stepping.end)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -135,7 +135,7 @@ class Simulation:
         """
         started, evolution = perf_counter(), self._evolution
         until = self._limit(until)
-        if until <= self.time:
+        if self._has_reached(until):
             raise InputError(f"until is {until:g}, but the run is already at t = {self.time:g}")
         space, refinement = evolution.space.grid, evolution.refinement
         if refinement and self.steps and (refinement.every_step or self._nearing_edge()):
@@ -157,7 +157,7 @@ class Simulation:
         """Step to the end time, or to `until`, or for at most `steps` steps."""
         until, reports = self._limit(until), list[Report]()
         most = math.inf if steps is None else checks.integer("steps", steps, at_least=0)
-        while self.time < until and len(reports) < most:
+        while not self._has_reached(until) and len(reports) < most:
             reports.append(self.step(until))
         return reports
 
@@ -202,6 +202,10 @@ class Simulation:
         end = self.stepping.end
         return end if until is None else min(end, checks.number("until", until))
 
+    def _has_reached(self, time: float) -> bool:
+        """Allows for round-off: three steps of 0.3 end just short of 0.9."""
+        return self.time >= time * (1 - 1e-12)
+
     def _nearing_edge(self) -> bool:
         return self._evolution.reach(self._evolution.history.latest[U]) > 0
 
@@ -223,7 +227,8 @@ class Simulation:
                 if not self._recover or wanted < shortest:
                     raise self._give_up(trouble, tau) from failure
                 self._log(logging.WARNING, f"Step {self.steps + 1}: {trouble}; trying {remedy}.")
-                self._strategy.failed(tau)
+                if isinstance(failure, LinearFailure):
+                    self._strategy.failed(tau)
                 rescue = True
                 continue
 

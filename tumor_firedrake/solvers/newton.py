@@ -26,6 +26,10 @@ class StepFailure(Exception):
     """One attempt at a step failed; another solver or a smaller step may succeed."""
 
 
+class LinearFailure(StepFailure):
+    """The Krylov solver failed, rather than Newton's method."""
+
+
 @dataclass(frozen=True)
 class Counts:
     """The most iterations that any one solve took."""
@@ -82,7 +86,9 @@ class Newton:
             self.solver.solve()
         except fd.ConvergenceError as error:
             reason = str(error).splitlines()[-1].strip()
-            raise StepFailure(f"the {self._name} solve failed ({reason})") from error
+            linear = self.solver.snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
+            kind = LinearFailure if linear else StepFailure
+            raise kind(f"the {self._name} solve failed ({reason})") from error
         except (PETSc.Error, ImportError, AttributeError) as error:
             cause = error.__cause__ if isinstance(error, PETSc.Error) else error
             if isinstance(cause, InputError):
