@@ -51,7 +51,7 @@ def following_step(
     """The step to try after one of length τ, which was `wanted` unless an output time cut it."""
     growth = 2.0 if order <= 2 else 1.25  # what keeps BDF2 and BDF4 stable
     if stepping.tolerance is None:
-        return min(stepping.step, growth * tau)
+        return min(stepping.step, growth * tau) if tau >= wanted else min(wanted, growth**2 * tau)
     if error is None:
         return min(wanted, growth * tau)
     factor = 0.85 * (stepping.tolerance / max(error, 1e-300)) ** (1 / (order + 1))
