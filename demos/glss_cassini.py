@@ -8,10 +8,12 @@ flags = options.parse(__doc__, full="run to the paper's end time, t = 11.0")
 
 simulation = Simulation(
     GLSS(epsilon=0.02, chemotaxis=5.0, proliferation=0.5),
-    Box(lower=[-12.5, -12.5], upper=[12.5, 12.5], cells=[16, 16] if flags.quick else [64, 64]),
+    # One quadrant, between two mirror planes, stands for the whole.
+    Box([0, 0], [12.5, 12.5], [4, 4] if flags.quick else [32, 32], symmetry=["x", "y"]),
     Cassini(a=2.0, b=2.05),
     # Without `scheme` and `tolerance` this takes the paper's fixed steps.
-    TimeStepping(step=1e-3, end=11.0 if flags.full else 4.0, scheme="second_order", tolerance=3e-3),
-    refinement=Refinement(levels=4),
+    TimeStepping(step=1e-3, end=11.0 if flags.full else 6.0, scheme="second_order", tolerance=3e-3),
+    # With the paper's four levels the mesh steers the fingers.
+    refinement=Refinement(levels=5),
 )
 record(simulation, flags.out, steps=2 if flags.quick else None, overwrite=flags.overwrite)

@@ -4,14 +4,16 @@ import options
 
 from tumor_firedrake import GLSS, Box, Refinement, Simulation, Superellipse, TimeStepping, record
 
-flags = options.parse(__doc__, full="run to the paper's end time, t = 8.0")
+flags = options.parse(__doc__)
 
 simulation = Simulation(
     GLSS(epsilon=0.02, chemotaxis=5.0, proliferation=0.5),
-    Box(lower=[-12.5, -12.5], upper=[12.5, 12.5], cells=[16, 16] if flags.quick else [64, 64]),
+    # One quadrant, between two mirror planes, stands for the whole.
+    Box([0, 0], [12.5, 12.5], [4, 4] if flags.quick else [32, 32], symmetry=["x", "y"]),
     Superellipse(radius=2.0),
     # Without `scheme` and `tolerance` this takes the paper's fixed steps.
-    TimeStepping(step=1e-3, end=8.0 if flags.full else 3.0, scheme="second_order", tolerance=3e-3),
-    refinement=Refinement(levels=4),
+    TimeStepping(step=1e-3, end=8.0, scheme="second_order", tolerance=3e-3),
+    # With the paper's four levels the mesh steers the fingers.
+    refinement=Refinement(levels=5),
 )
 record(simulation, flags.out, steps=2 if flags.quick else None, overwrite=flags.overwrite)
