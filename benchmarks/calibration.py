@@ -106,9 +106,9 @@ def cost() -> None:
 
 def memory() -> None:
     say("Peak resident memory after a gradient on 2025 nodes")
-    objective, values = objective_of(quadrant("glss", 44, 0.0015), 200, list(TRUTH))
+    objective, values = objective_of(quadrant("glss", 44, 0.000375), 800, list(TRUTH))
     all_steps = objective.steps
-    for steps in (40, 200):  # on one mesh with one set of solvers, so that only the length differs
+    for steps in (400, 800):  # on one mesh with one set of solvers, so that only the length differs
         objective.steps = all_steps[:steps]
         objective.value_and_gradient(values)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

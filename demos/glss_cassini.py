@@ -12,7 +12,7 @@ simulation = Simulation(
     Box([0, 0], [12.5, 12.5], [4, 4] if flags.quick else [32, 32], symmetry=["x", "y"]),
     Cassini(a=2.0, b=2.05),
     # Without `scheme` and `tolerance` this takes the paper's fixed steps.
-    TimeStepping(step=1e-3, end=11.0 if flags.full else 6.0, scheme="second_order", tolerance=3e-3),
+    TimeStepping(step=1e-3, end=11.0 if flags.full else 7.0, scheme="second_order", tolerance=3e-3),
     # With the paper's four levels the mesh steers the fingers.
     refinement=Refinement(levels=5),
 )

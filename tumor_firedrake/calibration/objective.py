@@ -22,6 +22,8 @@ from .discretization import fixed_band, fixed_steps
 from .misfit import Misfit, slope_in_epsilon
 from .steps import Steps
 
+_SPARE_BYTES = 16 * 2**20  # states that fit in this are not worth computing twice
+
 
 def checkpoints_for(steps: int) -> int:
     """Enough for the binomial schedule to solve no step more than twice."""
@@ -40,11 +42,12 @@ class Objective:
         self._case, self.names, self._comm = case, list(names), comm
         self.band = fixed_band(case, list(observed.values()))
         self.steps = fixed_steps(case, sorted(observed), comm)
-        self.checkpoints = checkpoints_for(len(self.steps))
         self._space = space = Space(self.band.grid, build_mesh(self.band.grid, comm))
         model = (GLSS if case.model == "glss" else HKNZ)(**asdict(case.parameters))
         whole = case.domain.supply if isinstance(case.domain, Box) else "on_boundary"
         self._solver = Steps(model, space, case.time.scheme, case.supply or whole, names)
+        state_bytes = 8 * 3 * self._solver.depth * len(self.band.grid.points)
+        self.checkpoints = max(checkpoints_for(len(self.steps)), _SPARE_BYTES // state_bytes)
         self._misfits = {t: Misfit(shape, space, model.epsilon) for t, shape in observed.items()}
         self._initial = functools.partial(case.initial.profile, space.grid.points[space.index])
         self._epsilon = model.epsilon

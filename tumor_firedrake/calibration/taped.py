@@ -13,15 +13,9 @@ from firedrake.assemble import get_assembler
 from ..data import Array
 from ..meshing.space import Space
 from ..solvers.newton import StepFailure
+from ..solvers.presets import LU
 
-# The adjoint solve is given no appctx, which the package's preconditioners need.
-_LU = {
-    "mat_type": "aij",
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
+# Solves are by LU, since the adjoint one is given no appctx, which the preconditioners need.
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 30, "snes_rtol": 0, "snes_stol": 1e-10}
 _TOLERANCE = 1e-10  # of the residual, relative to the nodal masses
 
@@ -68,7 +62,7 @@ class TapedSolve:
         self._tolerance = _TOLERANCE * np.sqrt(space.integrate(space.mass))
         self._solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(F, unknown, bcs=list(bcs)),
-            solver_parameters=_NEWTON | _LU,
+            solver_parameters=_NEWTON | LU,
         )
 
     def solve(self, known: Array, guess: Array) -> Array:
@@ -105,9 +99,7 @@ class TapedSolve:
         with pyadjoint.set_working_tape(), pyadjoint.stop_annotating():
             pyadjoint.continue_annotation()
             control = pyadjoint.Control(self._known)
-            self._solver.solve(
-                adj_kwargs={"solver_parameters": _LU}, adj_cb=self._multiplier.assign
-            )
+            self._solver.solve(adj_kwargs={"solver_parameters": LU}, adj_cb=self._multiplier.assign)
             derivative = pyadjoint.compute_derivative(self._unknown, control, adj_value=adjoint)
         return derivative.dat.data_ro.copy()
 

@@ -45,7 +45,7 @@ _PAPER_NEWTON = _NEWTON | {
     "tumor_norm": "euclidean",
     "tumor_guess": "previous",
 }
-_LU = {
+LU = {
     "mat_type": "aij",
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -112,7 +112,7 @@ class Presets:
         build = {
             "paper": self._paper_glss if self.model.quasi_steady else self._paper_hknz,
             "balanced": self._balanced,
-            "direct": lambda: _NEWTON | _LU,
+            "direct": lambda: _NEWTON | LU,
             "auto": self._block_ilu,
             "robust": self._lagged_lu if self.dimension == 2 else self._balanced,
         }[name]
@@ -124,7 +124,7 @@ class Presets:
         if name == "paper":
             options = krylov | {"ksp_type": "minres"} | self._serial("SmoothedAggregationPC")
         elif name == "direct" or (name == "robust" and self.dimension == 2):
-            options = _LU
+            options = LU
         elif name == "auto":
             inner = self._factorization("cholesky") if self.dimension == 2 else _GAMG
             options = self._interleaved(inner, ksp_type="cg", error=2e-8, setup_cost=15)
