@@ -1,5 +1,6 @@
 """Seeded property tests of the case reader."""
 
+import functools
 import tomllib
 
 import pytest
@@ -11,12 +12,15 @@ from tumor_firedrake.case import builtin_names, builtin_text, load_case
 from tumor_firedrake.case.schema import KEYS
 from tumor_firedrake.errors import InputError
 
+# Once one of Firedrake's kernels is loaded, the processor flushes subnormal numbers to zero.
+floats = functools.partial(st.floats, allow_subnormal=False)
+
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 names = st.sampled_from([name for name in builtin_names() if "3d" not in name])
 keys = st.sampled_from([(table, key) for table in KEYS for key in KEYS[table]])
 words = st.sampled_from(["mask", "field", "balls", "obstacle", "x", "q1", "none"])
 values = st.recursive(
-    st.floats() | st.integers() | st.booleans() | st.text(max_size=8) | words | st.dates(),
+    floats() | st.integers() | st.booleans() | st.text(max_size=8) | words | st.dates(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(words, inner, max_size=2),
     max_leaves=5,
 )
@@ -76,7 +80,7 @@ def test_spelling_does_not_change_the_case(folder, name, random, encoding, newli
 
 
 @seeded
-@given(st.sampled_from(["chemotaxis", "apoptosis", "consumption"]), st.floats(0, 1e6))
+@given(st.sampled_from(["chemotaxis", "apoptosis", "consumption"]), floats(0, 1e6))
 def test_numbers_are_kept_exactly(folder, key, value):
     case = load_case("glss_cassini", [f"parameters.{key}={value!r}", "refinement=none"])
     assert getattr(load_case(case.save(folder)).parameters, key) == value
