@@ -1,6 +1,6 @@
 """How time and memory grow with the mesh, and fall with a second rank.
 
-python benchmarks/scale.py [full] [growth] [ranks]
+python benchmarks/scale.py [full] [growth] [ranks_hknz] [ranks_glss]
 """
 
 import json
@@ -63,10 +63,10 @@ def growth() -> None:
             print("  " + ", ".join(ratios), flush=True)
 
 
-def ranks() -> None:
+def compare_ranks(case: str, steps: int, *overrides: str) -> None:
     for count in (1, 2):  # compile the kernels
-        measure("hknz_two_3d", 2, "domain.cells=[8, 8, 8]", ranks=count)
-    one, two = (measure("hknz_two_3d", 30, ranks=count) for count in (1, 2))
+        measure(case, 2, *overrides, "domain.cells=[4, 4, 4]", "refinement=none", ranks=count)
+    one, two = (measure(case, steps, *overrides, ranks=count) for count in (1, 2))
     print(
         f"  a step is {one['step'] / two['step']:.2f}x as fast, the whole run "
         f"{one['total'] / two['total']:.2f}x; "
@@ -74,11 +74,20 @@ def ranks() -> None:
     )
 
 
+def ranks_hknz() -> None:
+    compare_ranks("hknz_two_3d", 30)
+
+
+def ranks_glss() -> None:
+    octant = "domain.lower=[0, 0, 0]", "domain.cells=[7, 7, 7]", 'domain.symmetry=["x", "y", "z"]'
+    compare_ranks("glss_cassini_3d", 10, *octant)
+
+
 if __name__ == "__main__":
     arguments, sys.argv[1:] = sys.argv[1:], []
     if arguments[:1] == ["--work"]:
         work(arguments[1], arguments[2], int(arguments[3]), arguments[4:])
     else:
-        parts = {part.__name__: part for part in (full, growth, ranks)}
+        parts = {part.__name__: part for part in (full, growth, ranks_hknz, ranks_glss)}
         for name in arguments or parts:
             parts[name]()
