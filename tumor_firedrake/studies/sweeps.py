@@ -128,7 +128,7 @@ def _draw(stem: Path, study: Study, outcomes: dict[Run, Outcome]) -> None:
             _draw_panel(ax, study, column, runs, legend=column == study.columns[0])
             if table := study.table.get((panel, column)):
                 ax.plot(list(table), list(table.values()), "ko", ms=4, label="the paper's table")
-                ax.legend()
+                ax.legend(frameon=True)
         for ax in axes[len(cells) :]:
             ax.remove()
         presets = dict.fromkeys(run.preset for run in outcomes)
