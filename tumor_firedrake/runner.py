@@ -15,7 +15,7 @@ from .case import Case
 from .case.output import default_every
 from .data import State
 from .errors import InputError
-from .models import GLSS, HKNZ
+from .models import GLSS, HKNZ, Model
 from .output.checkpoints import newest_state
 from .output.folder import RunFolder
 from .output.progress import showing_messages
@@ -27,9 +27,11 @@ from .simulation import Simulation
 
 __all__ = ["build", "load_state", "record", "resume", "run_case"]
 
-_MODELS: dict[str, Any] = {"glss": GLSS, "hknz": HKNZ}
-
 logger = logging.getLogger("tumor_firedrake")
+
+
+def model_of(case: Case) -> Model:
+    return (GLSS if case.model == "glss" else HKNZ)(**asdict(case.parameters))
 
 
 def build(
@@ -37,7 +39,7 @@ def build(
 ) -> Simulation:
     """The simulation that a case describes, at its start or in the given state."""
     return Simulation(
-        _MODELS[case.model](**asdict(case.parameters)),
+        model_of(case),
         case.domain,
         case.initial,
         case.time,

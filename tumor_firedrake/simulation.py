@@ -137,7 +137,7 @@ class Simulation:
         until = self._limit(until)
         if self._has_reached(until):
             raise InputError(f"until is {until:g}, but the run is already at t = {self.time:g}")
-        space, refinement = evolution.space.grid, evolution.refinement
+        grid, refinement = evolution.space.grid, evolution.refinement
         if refinement and self.steps and (refinement.every_step or self._nearing_edge()):
             evolution.remesh()
         try:
@@ -149,7 +149,7 @@ class Simulation:
         evolution.history = evolution.history.pushed(time, solution.fields)
         if note := self._strategy.review(tau, solution.phase):
             self._log(logging.INFO, f"Step {self.steps + 1}: {note}")
-        remeshed = evolution.space.grid is not space
+        remeshed = evolution.space.grid is not grid
         self._measure(self.steps + 1, tau, solution, remeshed, started)
         return self.report
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
@@ -14,8 +14,8 @@ from ..data import Array, Snapshot
 from ..errors import InputError
 from ..history import History, U
 from ..meshing.space import Space, build_mesh
-from ..models import GLSS, HKNZ
 from ..parameters import Box, check_growth_limit
+from ..runner import model_of
 from ..shapes import Shape
 from ..solvers.newton import StepFailure
 from .discretization import fixed_band, fixed_steps
@@ -43,7 +43,7 @@ class Objective:
         self.band = fixed_band(case, list(observed.values()))
         self.steps = fixed_steps(case, sorted(observed), comm)
         self._space = space = Space(self.band.grid, build_mesh(self.band.grid, comm))
-        model = (GLSS if case.model == "glss" else HKNZ)(**asdict(case.parameters))
+        model = model_of(case)
         whole = case.domain.supply if isinstance(case.domain, Box) else "on_boundary"
         self._solver = Steps(model, space, case.time.scheme, case.supply or whole, names)
         state_bytes = 8 * 3 * self._solver.depth * len(self.band.grid.points)

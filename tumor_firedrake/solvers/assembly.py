@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
@@ -117,7 +116,6 @@ class InterleavedMatrix:
 
 
 def _significant(values: Array, starts: Array) -> Array:
-    """The entries that are more than round-off beside the largest of their row."""
+    """The entries that are more than round-off beside the absolute sum of their row."""
     size = np.abs(values)
-    rows = sp.csr_array((size, np.zeros(len(size), dtype=starts.dtype), starts))
-    return size > 1e-11 * np.repeat(rows @ np.ones(1), np.diff(starts))
+    return size > 1e-11 * np.repeat(np.add.reduceat(size, starts[:-1]), np.diff(starts))
