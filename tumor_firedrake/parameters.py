@@ -134,7 +134,8 @@ class Refinement:
     h_f beyond the interface and is rebuilt when the interface nears its edge. With `every_step`
     it is rebuilt at every step without padding, as in the paper. With `ahead` it also covers
     the path that each part of the interface is about to take, and so lasts longer. Each coarser
-    level reaches `grading` of its own cells further.
+    level reaches `grading` of its own cells further. With `aligned` a box's finest squares or
+    cubes are all cut the same way, which lets an interface slide over larger ones.
     """
 
     levels: int = 4
@@ -143,6 +144,7 @@ class Refinement:
     every_step: bool = False
     ahead: bool = False
     grading: float = 0.0
+    aligned: bool = False
 
     def __post_init__(self) -> None:
         _store(
@@ -153,6 +155,7 @@ class Refinement:
             every_step=checks.flag("every_step", self.every_step),
             ahead=checks.flag("ahead", self.ahead),
             grading=checks.number("grading", self.grading, at_least=0),
+            aligned=checks.flag("aligned", self.aligned),
         )
 
 
@@ -161,12 +164,14 @@ class TimeStepping:
     """Steps of length `step` up to `end`.
 
     With a `tolerance` the steps follow an error estimate, and `step` is only the first one.
+    The `auto` preset may then leave the share `leeway` of that tolerance as the error of a solve.
     """
 
     step: float
     end: float
     scheme: str = "paper"
     tolerance: float | None = None
+    leeway: float = 0.0
 
     def __post_init__(self) -> None:
         _store(
@@ -174,6 +179,7 @@ class TimeStepping:
             step=checks.number("step", self.step, above=0),
             end=checks.number("end", self.end, above=0),
             scheme=checks.choice("scheme", self.scheme, ("paper", *BDF_ORDERS)),
+            leeway=checks.number("leeway", self.leeway, at_least=0, below=0.1),
         )
         if self.tolerance is not None:
             _store(self, tolerance=checks.number("tolerance", self.tolerance, above=0, below=1))

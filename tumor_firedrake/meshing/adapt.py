@@ -5,29 +5,41 @@ import scipy.sparse as sp
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
+from .lattice import Lattice
 from .refine import Band, Phases, interface_cells, interface_points, refine
 from .transfer import Interpolation
 
 NEAR, OUTSIDE = 1, 2  # the magnitudes of `Band.sides`
 
 
-def initial_band(coarse: Grid, refinement: Refinement, phases: Phases, seeds: Array) -> Band:
+def initial_band(
+    coarse: Grid,
+    refinement: Refinement,
+    phases: Phases,
+    seeds: Array,
+    lattice: Lattice | None = None,
+) -> Band:
     """Refine around phase fields that are evaluated afresh on each level."""
     # The first pass finds the interface, and the next pads it. More are needed only if finer
     # cells reveal a part that the coarser ones hid.
-    band, values = refine(coarse, refinement, phases, seeds, padded=False)
+    band, values = refine(coarse, refinement, phases, seeds, False, lattice)
     padded, threshold = refinement.every_step, refinement.threshold
     for _ in range(refinement.levels + 1):
         cells = band.grid.cells
         if padded and all(band.fine[interface_cells(cells, u, threshold)].all() for u in values):
             break
         seeds, padded = interface_points(band.grid, values, threshold), True
-        band, values = refine(coarse, refinement, phases, seeds, not refinement.every_step)
+        band, values = refine(coarse, refinement, phases, seeds, not refinement.every_step, lattice)
     return band
 
 
 def following_band(
-    coarse: Grid, refinement: Refinement, old: Grid, phases: Array, path: Array | None = None
+    coarse: Grid,
+    refinement: Refinement,
+    old: Grid,
+    phases: Array,
+    path: Array | None = None,
+    lattice: Lattice | None = None,
 ) -> tuple[Band, sp.csr_array]:
     """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""
     interpolation, rows = Interpolation(old), []
@@ -38,7 +50,7 @@ def following_band(
 
     seeds = interface_points(old, phases, refinement.threshold)
     seeds = seeds if path is None else np.concatenate([seeds, path])
-    band, _ = refine(coarse, refinement, moved, seeds, not refinement.every_step)
+    band, _ = refine(coarse, refinement, moved, seeds, not refinement.every_step, lattice)
     return band, sp.vstack(rows, format="csr")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..parameters import Box, Refinement
+from ..parameters import AXES, Box, Refinement
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
@@ -17,6 +17,7 @@ from ..support.points import search_tree
 from . import adapt
 from .box import box_grid
 from .cells import cell_sizes, lumped_masses, mesh_size, tag_moments
+from .lattice import Lattice
 from .refine import Band, Phases
 from .space import Space, boundary_tags, build_mesh, grid_of
 from .transfer import Interpolation, OutsideError
@@ -46,6 +47,11 @@ class Domain:
             raise InputError(f"domain must be a Box or a Firedrake mesh, not {domain!r}")
         if refinement and not self.coarse.simplicial:
             raise InputError("refinement needs triangles or tetrahedra; Q1 meshes stay fixed")
+        self._lattice = None
+        if refinement and refinement.aligned:
+            mirrors = domain.symmetry if isinstance(domain, Box) else ()
+            mirrored = np.isin(AXES[: self.coarse.dimension], mirrors)
+            self._lattice = Lattice.of(self.coarse, refinement.levels, mirrored)
         own = self.own_mesh
         self.tags = np.unique(self.coarse.tags).tolist() if own is None else boundary_tags(own)
         self.bounds = self.coarse.points.min(axis=0), self.coarse.points.max(axis=0)
@@ -71,7 +77,7 @@ class Domain:
         """The mesh for phase fields that can be evaluated anywhere."""
         if self.refinement is None:
             return self._fixed()
-        return adapt.initial_band(self.coarse, self.refinement, phases, seeds)
+        return adapt.initial_band(self.coarse, self.refinement, phases, seeds, self._lattice)
 
     def band_following(
         self, old: Grid, phases: Array, path: Array | None = None
@@ -79,7 +85,7 @@ class Domain:
         """The mesh for phase fields on an old grid, and the interpolation from that."""
         if self.refinement is None:
             return self._fixed(), Interpolation(old)(self.coarse.points)
-        return adapt.following_band(self.coarse, self.refinement, old, phases, path)
+        return adapt.following_band(self.coarse, self.refinement, old, phases, path, self._lattice)
 
     def check_region(self, saved: Grid) -> None:
         """Refuse the grid of a state unless it covers just this domain."""

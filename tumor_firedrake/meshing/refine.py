@@ -12,6 +12,7 @@ from ..parameters import Refinement
 from ..support.data import Array, Grid
 from ..support.points import search_tree
 from .cells import cell_sizes
+from .lattice import Lattice
 from .transfer import rows_matrix
 
 # From points to one or more phase fields there, of shape (fields, points).
@@ -59,7 +60,12 @@ def interface_points(grid: Grid, phases: Array, threshold: float) -> Array:
 
 
 def refine(
-    coarse: Grid, refinement: Refinement, phases: Phases, seeds: Array, padded: bool
+    coarse: Grid,
+    refinement: Refinement,
+    phases: Phases,
+    seeds: Array,
+    padded: bool,
+    lattice: Lattice | None = None,
 ) -> tuple[Band, Array]:
     """Halve the cells at the interface, their neighbours and all near a seed, `levels` times.
 
@@ -95,7 +101,7 @@ def refine(
             from_coarse = interpolation @ from_coarse
 
     grid = Grid(points, cells, *_inherit_facets(coarse, cells, from_coarse))
-    return Band(grid, sizes <= fine_size * _ROUNDING), values
+    return Band(lattice.align(grid) if lattice else grid, sizes <= fine_size * _ROUNDING), values
 
 
 def _nodes_of(cells: Array, count: int) -> Array:

@@ -17,6 +17,7 @@ from .assembly import InterleavedMatrix
 _OF_SIZE, _OF_CHANGE = 1e-6, 1e-3
 # The same for a preset's own stopping rule, which the residual has only to bear out.
 _PRESET_OF_SIZE, _PRESET_OF_CHANGE = 1e-5, 0.5
+_OVER_AIM = 20
 # The paper's rule leaves up to this much of w in its equation, where cells are small.
 _PAPER = 1e-2
 _ROUND_OFF, _NOTHING = 1e-14, 1e-40
@@ -59,9 +60,10 @@ class Verdict:
             return excess
         return self._excess(allowed + matrix().row_sizes(_ROUND_OFF * self._size))
 
-    def plausibly(self, matrix: InterleavedMatrix) -> float:
-        """The excess of the least that the error can be."""
-        errors = np.minimum(_PRESET_OF_SIZE * self._size, _PRESET_OF_CHANGE * self._change)
+    def plausibly(self, matrix: InterleavedMatrix, aim: float = 0.0) -> float:
+        """The excess of the least that the error can be, if the preset's `aim` was that error."""
+        of_size = max(_PRESET_OF_SIZE, _OVER_AIM * aim)
+        errors = np.minimum(of_size * self._size, _PRESET_OF_CHANGE * self._change)
         return self._excess(matrix.row_sizes(errors + _ROUND_OFF * self._size))
 
     def _excess(self, allowed: Array) -> float:

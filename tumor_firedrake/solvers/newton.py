@@ -207,7 +207,7 @@ class Newton:
 
         inner, mass = interleaved(solver.snes.ksp), self._mass
         if inner and not settings.changes:
-            return verdict.plausibly(inner.matrix), norm
+            return verdict.plausibly(inner.matrix, settings.preset["snes_atol"]), norm
         if len(end) == 1:
             mass = steady_mass(
                 self._matrix(), mass, self._z.function_space().mesh().geometric_dimension

@@ -9,6 +9,7 @@ from ..support import checks
 
 Options = dict[str, Any]
 
+_ERROR = 5e-7  # that `auto` leaves in the phase field
 _NEWTON = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
@@ -216,7 +217,7 @@ class Presets:
     def _inexact_newton(self, inner: Options, setup_cost: float) -> Options:
         krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "error": 1e-7, "forcing": 1e-2}
         linear = self._interleaved(inner, setup_cost=setup_cost, **krylov)
-        return _NEWTON | linear | {"snes_atol": 5e-7}
+        return _NEWTON | linear | {"snes_atol": _ERROR}
 
     def _interleaved(self, inner: Options, **more: Any) -> Options:
         options = {"ksp_rtol": 1e-12, "ksp_max_it": 300, **inner, **more}
@@ -231,3 +232,11 @@ def tightened(preset: Options) -> Options:
     error = preset["interleaved_error"]
     # Newton's test stays clear of round-off; a linear problem has only the Krylov solver's.
     return preset | {"interleaved_error": 1e-5 * error, "snes_atol": 5e-3 * error}
+
+
+def eased(preset: Options, error: float) -> Options:
+    """A preset that stops at an estimated error, with the given one if that is the larger."""
+    if "interleaved_error" not in preset or error <= _ERROR:
+        return preset
+    factor = error / _ERROR
+    return preset | {key: factor * preset[key] for key in ("interleaved_error", "snes_atol")}

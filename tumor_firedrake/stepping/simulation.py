@@ -31,7 +31,7 @@ from .moves import Advance, Move
 from .resolution import chosen_for, doubts, in_numbers
 from .solution import Solution
 from .stepsize import first_step, following_step, local_error, next_step
-from .strategy import RESCUE, Strategy
+from .strategy import RESCUE, Method, Strategy
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -116,7 +116,9 @@ class Simulation:
         self.comm, self._order = self._domain.comm, model.order(time.scheme)
         options = {one.name: one.solver_parameters for one in model.species}
         options |= {"phase": solver_parameters, "nutrient": nutrient_parameters}
-        self._strategy = Strategy(preset, options, self._domain.coarse.dimension, self._precise)
+        error = time.leeway * (time.tolerance or 0.0)
+        method = Method(preset, preset, options, precise=self._precise, error=error)
+        self._strategy = Strategy(method, self._domain.coarse.dimension)
         boundary = Boundary(model, self._domain, supply)
         self._solution = Solution(model, self._domain, time.scheme, boundary, self._witness)
         with self._solution.taped():

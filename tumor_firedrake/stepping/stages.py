@@ -14,7 +14,7 @@ from ..models import Model, Past, Weights
 from ..models.base import SIGMA, U
 from ..solvers.newton import Counts, Newton, StepFailure
 from ..solvers.options import settle
-from ..solvers.presets import Options, tightened
+from ..solvers.presets import Options, eased, tightened
 from ..support.data import Array
 from ..support.forms import Watch
 from .levels import Levels, combine
@@ -149,7 +149,7 @@ class Implicit(Stage):
         preset, options = method.choice(self.name)
         if (key := (preset, method.precise)) not in self._solvers:
             usual = self._presets(preset)
-            usual = tightened(usual) if method.precise else usual
+            usual = tightened(usual) if method.precise else eased(usual, method.error)
             own = method.others != "robust"  # a rescue does without the user's options
             settings = settle(self.name, usual, options, command_line=own)
             F = self.form

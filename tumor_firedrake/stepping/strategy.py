@@ -23,6 +23,7 @@ class Method:
     options: Mapping[str, UserOptions] = field(default_factory=dict)
     continuation: bool = False  # whether the obstacle's penalty is lowered level by level
     precise: bool = False  # for a run whose small differences count, as a gradient's do
+    error: float = 0.0  # what a solve may leave, if that is more than its preset's own
 
     def choice(self, solver: str) -> tuple[str, UserOptions]:
         return self.phase if solver == "phase" else self.others, self.options.get(solver)
@@ -44,12 +45,12 @@ class Strategy:
     The choice rests on iteration counts and never on a clock, so that a run can be repeated.
     """
 
-    def __init__(
-        self, preset: str, options: Mapping[str, UserOptions], dimension: int, precise: bool
-    ) -> None:
-        self._chosen = Method(preset, preset, options, precise=precise)
+    def __init__(self, chosen: Method, dimension: int) -> None:
+        self._chosen = chosen
         self._limit = _BREAK_EVEN[dimension]
-        self._switches = preset == "auto" and not options["phase"] and not database("phase_")
+        self._switches = chosen.phase == "auto" and not (
+            chosen.options["phase"] or database("phase_")
+        )
         self.robust_above = math.inf  # the robust solver stays on until τ falls below this
 
     def method(self, *, continuation: bool = False) -> Method:
