@@ -215,7 +215,9 @@ class Presets:
         return {"pc_type": kind, "pc_factor_mat_ordering_type": "amd"}
 
     def _inexact_newton(self, inner: Options, setup_cost: float) -> Options:
-        krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "error": 1e-7, "forcing": 1e-2}
+        # The penalty's rows give two digits at once, and on a rough solve the active set cycles.
+        forcing = 1e-4 if self.obstacle else 1e-2
+        krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "error": 1e-7, "forcing": forcing}
         linear = self._interleaved(inner, setup_cost=setup_cost, **krylov)
         return _NEWTON | linear | {"snes_atol": _ERROR}
 

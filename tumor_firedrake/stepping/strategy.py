@@ -11,7 +11,7 @@ from ..solvers.options import database
 UserOptions = Mapping[str, Any] | None
 
 # The block ILU iterations at which the robust solver becomes the cheaper one, by dimension.
-_BREAK_EVEN = {2: 45, 3: 200}
+_BREAK_EVEN = {2: 100, 3: 200}
 
 
 @dataclass(frozen=True)
