@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from tumor_firedrake import GLSS, HKNZ, Balls, Box, InputError, Refinement, TimeStepping, load_case
-from tumor_firedrake.accuracy import choose, finer, interface_size, too_coarse
+from tumor_firedrake.accuracy import Run, choose, finer, interface_size, too_coarse
 from tumor_firedrake.accuracy.outlines import outline, separation
 from tumor_firedrake.case import builtin_names
 from tumor_firedrake.cli import main
@@ -40,14 +40,15 @@ time = {step = 1e-3, end = 0.4, scheme = "second_order", tolerance = 1e-2}
 
 
 def setting(case):
-    return case.parameters, case.domain, case.initial, case.nutrient, case.time, case.refinement
+    run = Run(case.parameters, case.domain, case.initial, case.nutrient, case.time)
+    return run, case.refinement
 
 
 def chosen_size(model, accuracy="standard", domain=None, end=2.0, shape=None):
     domain, shape = domain or Box([-8, -8], [8, 8], [32, 32]), shape or Balls([[0, 0]], [2.0])
     time = TimeStepping(step=1e-3, end=end)
-    domain, refinement, time = choose(accuracy, model, domain, shape, 1.0, time, None)
-    assert too_coarse(model, domain, shape, 1.0, time, refinement) is None
+    domain, refinement, time = choose(accuracy, Run(model, domain, shape, 1.0, time), None)
+    assert too_coarse(Run(model, domain, shape, 1.0, time), refinement) is None
     return interface_size(domain, refinement) / model.epsilon
 
 
@@ -122,7 +123,7 @@ def test_uneven_and_stretched_meshes_are_judged_at_the_interface():
     model, time = GLSS(epsilon=0.04), TimeStepping(step=1e-3, end=0.01)
 
     def warning(domain, radius):
-        return too_coarse(model, domain, Balls([[0, 0]], [radius]), 1.0, time, None)
+        return too_coarse(Run(model, domain, Balls([[0, 0]], [radius]), 1.0, time), None)
 
     assert warning(grid, 0.3) is None
     assert warning(grid, 5.0)
@@ -140,7 +141,7 @@ def test_q1_stays_fixed():
 
 def test_repeat_of_a_grid_is_twice_as_fine_everywhere():
     grid, time = box_grid(SMALL.box(10)), TimeStepping(step=1e-3, end=0.4)
-    given = SMALL.model, grid, SMALL.shape(), 1.0, time, Refinement(levels=4)
+    given = Run(SMALL.model, grid, SMALL.shape(), 1.0, time), Refinement(levels=4)
     halved, refinement, _ = finer(*given, _halved)
     assert mesh_size(halved) == pytest.approx(0.15)
     assert refinement.levels == 4 and set(halved.tags) == set(grid.tags)

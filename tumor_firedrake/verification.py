@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .accuracy import finer, interface_size
+from .accuracy import Run, finer, interface_size
 from .accuracy.outlines import depth, separation
 from .case import Case
 from .case.reader import check_mesh
@@ -71,9 +71,8 @@ def _last(folder: Path) -> tuple[Snapshot, Report]:
 
 def _finer_case(case: Case, end: float) -> Case:
     setting = case.parameters, case.domain, case.initial, case.nutrient
-    domain, refinement, time = finer(
-        *setting, replace(case.time, end=end), case.refinement, _halved
-    )
+    run = Run(*setting, replace(case.time, end=end))
+    domain, refinement, time = finer(run, case.refinement, _halved)
     try:
         check_mesh(domain, refinement, case.initial, case.parameters.epsilon, case.limits)
     except InputError as error:

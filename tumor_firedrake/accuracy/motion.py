@@ -26,6 +26,7 @@ class Motion:
         moved: the distance that the outline moves, but at least a half.
         round: whether it does so mainly by growing, rather than by changing its shape.
         drive: the chemical potential that it takes to hold a facet back, in units of β/ε.
+        haste: the same for its whole motion, with the change of shape.
         rounding: how far surface tension relaxes a ripple cos 4θ during the run, up to 1.
         response: the ripple that a tension with such a term builds up, which chemotaxis amplifies.
     """
@@ -34,6 +35,7 @@ class Motion:
     moved: float
     round: bool
     drive: float
+    haste: float
     rounding: float
     response: float
 
@@ -69,7 +71,8 @@ def motion_of(
     response = damping * math.expm1(exponent) / exponent
     reshaped = min(roughness * max(response, min(unrest, 1.0)), 3 * first)
     moved = max((grown + reshaped) / eps, 0.5)
-    return Motion(radius / eps, moved, reshaped <= grown, drive, min(rounding, 1.0), response)
+    haste, round = drive * max(moved * eps, eps) / max(grown, eps), reshaped <= grown
+    return Motion(radius / eps, moved, round, drive, haste, min(rounding, 1.0), response)
 
 
 def bounds(domain: Box | Grid) -> Array:

@@ -1,11 +1,12 @@
 """The largest cells, in units of ε, at which an outline keeps its error. See docs/accuracy.md."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..parameters import HKNZParameters, ModelParameters
+from ..support.data import Array
 from .motion import Motion
 
 
@@ -32,6 +33,7 @@ GRADES = {
     "high": Grade(0.013, 0.18, {"2d": 0.33, "3d": 0.5, "obstacle": 0.28, "hknz": 0.5}, 0.1),
 }
 
+_SWIFT_LARGEST, _SWIFT_PINNING = 1.2, 0.004
 _SIZES = np.geomspace(1e-3, 1, 1000)
 
 
@@ -58,11 +60,28 @@ def largest_size(
     anisotropy = x**2 * (0.012 + 0.85 * x**3 if kind == "obstacle" else well)
     # The energy rises and falls as the profile passes the nodes. Its Fourier transform says by
     # how much: that of tanh falls exponentially, and that of the obstacle's sine as a power.
-    y = x / math.sqrt(2) if plain else x
-    barrier = 4.4e-3 * x**2 if kind == "obstacle" else 55 * y**-4 * np.exp(-(math.pi**2) / y)
+    barrier = 4.4e-3 * x**2 if kind == "obstacle" else _barrier(x / math.sqrt(2) if plain else x)
     amplified = x**2 * (0.013 if kind == "obstacle" else 0.0045) * motion.response
     deformed = np.maximum(anisotropy * motion.rounding, amplified) * motion.radius
     fits = deformed <= grade.error * (dimension - 1) * motion.moved
     fits |= x <= grade.least
     fits &= barrier <= grade.pinning * (dimension - 1) * motion.drive
     return float(x[fits].max(initial=x[0]))
+
+
+def swift_size(parameters: ModelParameters, dimension: int, motion: Motion) -> float:
+    """h/ε for an outline that moves far, on aligned cells.
+
+    Its slow parts matter little. The steps do: they multiply once the fast parts feel the nodes.
+    """
+    if is_obstacle(parameters):
+        return largest_size(
+            GRADES["standard"], parameters, dimension, replace(motion, drive=motion.haste), False
+        )
+    x = _SWIFT_LARGEST * _SIZES
+    smooth = _barrier(x / math.sqrt(2)) <= _SWIFT_PINNING * (dimension - 1) * motion.haste
+    return float(x[smooth].max(initial=x[0]))
+
+
+def _barrier(x: Array) -> Array:
+    return np.asarray(55 * x**-4 * np.exp(-(math.pi**2) / x))

@@ -9,7 +9,7 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..accuracy import too_coarse
+from ..accuracy import Run, too_coarse
 from ..case import Case
 from ..meshing.refine import Band, interface_cells
 from ..output.folder import RunFolder
@@ -154,8 +154,8 @@ def _fit(
 
 def _unresolved(case: Case, band: Band, snapshots: Sequence[Snapshot]) -> Iterator[str]:
     """Warnings that the mesh is too coarse for the fitted run."""
-    setting = case.parameters, case.domain, case.initial, case.nutrient, case.time, case.refinement
-    if warning := too_coarse(*setting):
+    setting = case.parameters, case.domain, case.initial, case.nutrient, case.time
+    if warning := too_coarse(Run(*setting), case.refinement):
         yield warning
     for snapshot in snapshots:
         if not band.fine[interface_cells(snapshot.cells, snapshot.u, threshold=1.0)].all():

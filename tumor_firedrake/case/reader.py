@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy import ACCURACIES, choose, describe
+from ..accuracy import ACCURACIES, Run, choose, describe
 from ..inputs.files import check_size
 from ..parameters import PRESETS, Box, Refinement, TimeStepping, check_growth_limit
 from ..shapes import Shape
@@ -65,7 +65,7 @@ def read_tables(tables: Tables, find: Finder, allow_python: bool) -> dict[str, A
             check_inside(initial, domain, parameters.epsilon)
         if accuracy:
             try:
-                choice = choose(accuracy, parameters, domain, initial, nutrient, time, refinement)
+                choice = choose(accuracy, Run(parameters, domain, initial, nutrient, time), refinement)
                 domain, refinement, time = choice
                 check_mesh(domain, refinement, initial, parameters.epsilon, limits)
             except InputError as error:

@@ -70,8 +70,8 @@ class Domain:
         return tags
 
     def space(self, grid: Grid, *, time: float | None = None) -> Space:
-        own = self.own_mesh
-        return Space(grid, build_mesh(grid, self.comm, time=time) if own is None else own)
+        mesh = build_mesh(grid, self.comm, time=time) if self.own_mesh is None else self.own_mesh
+        return Space(grid, mesh, None if self._lattice is None else self._lattice.spacing)
 
     def band_around(self, phases: Phases, seeds: Array) -> Band:
         """The mesh for phase fields that can be evaluated anywhere."""

@@ -45,10 +45,13 @@ class Nodes:
 
 
 class Space(Nodes):
-    """The nodes of a Firedrake mesh, and its P1 or Q1 space. `nodes` does not keep the mesh."""
+    """The nodes of a Firedrake mesh, and its P1 or Q1 space. `nodes` does not keep the mesh.
 
-    def __init__(self, grid: Grid, mesh: fd.MeshGeometry) -> None:
-        self.mesh, self.V = mesh, fd.FunctionSpace(mesh, "CG", 1)
+    `spacing` is that of the finest cells, if they are aligned.
+    """
+
+    def __init__(self, grid: Grid, mesh: fd.MeshGeometry, spacing: Array | None = None) -> None:
+        self.mesh, self.V, self.spacing = mesh, fd.FunctionSpace(mesh, "CG", 1), spacing
         mass = fd.assemble(fd.TestFunction(self.V) * lumped(mesh)).dat.data_ro.copy()
         _, index = search_tree(grid.points).query(mesh.coordinates.dat.data_ro)
         super().__init__(grid, mesh.comm, index, mass)

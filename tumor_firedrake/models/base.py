@@ -28,13 +28,17 @@ logger = logging.getLogger("tumor_firedrake")
 
 @dataclass(frozen=True)
 class Past:
-    """The known side of a step: u_t ≈ (u − `u`) / `tau`, with the explicit terms at the lags."""
+    """The known side of a step: u_t ≈ (u − `u`) / `tau`, with the explicit terms at the lags.
+
+    `spacing` is that of the finest cells along each axis, if they are aligned.
+    """
 
     tau: Expr
     u: Expr
     sigma: Expr
     u_lag: Expr
     sigma_lag: Expr
+    spacing: Expr = None
 
 
 @dataclass(frozen=True)

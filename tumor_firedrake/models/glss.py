@@ -13,6 +13,7 @@ from ..parameters import GLSSParameters
 from ..support.errors import InputError
 from ..support.forms import lumped
 from .base import Equations, Model, Past
+from .lattice import corrected_gradient
 from .potential import Potential, slope
 from .terms import Expr, Term, evaluate
 
@@ -65,13 +66,16 @@ class GLSS(GLSSParameters, Model):
         # The paper's splitting lags the expansive part, which drags on the interface.
         psi = self._psi(k)
         force = slope(psi.convex, u) - slope(psi.expansive, past.u if scheme == "paper" else u)
+        gradient = grad(u)
+        if past.spacing is not None and psi is DOUBLE_WELL:
+            gradient = corrected_gradient(u, past.u_lag, eps, past.spacing)
 
         def mass(v: Expr) -> ufl.Form:
             flux = tau * inner(mobility * grad(w), grad(v)) * dx
             return (u - past.u - tau * source) * v * dx_h + flux
 
         def potential(v: Expr) -> ufl.Form:
-            tension = beta * eps * inner(grad(u), grad(v)) * dx
+            tension = beta * eps * inner(gradient, grad(v)) * dx
             return (w - beta / eps * force + chi * sigma) * v * dx_h - tension
 
         return Equations(mass, potential)

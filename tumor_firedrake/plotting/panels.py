@@ -183,7 +183,8 @@ def _fill(ax: Axes, triangles: Array, values: Array, colors: ScalarMappable) -> 
         triangles, values = _quarter(triangles), _quarter(values)
     x, y = triangles.reshape(-1, 2).T
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=colors.cmap).set_norm(colors.norm)
+    fill = ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=colors.cmap)
+    fill.set(norm=colors.norm, in_layout=False)  # The layout would make a path of each triangle.
 
 
 def _quarter(corners: Array) -> Array:

@@ -28,7 +28,7 @@ from .geometry import Scene, Section, window_around
 STILLS = 4
 MOST_FRAMES = 60
 
-_DPI = 200
+_DPI = 150
 STYLE: list[Any] = [
     "default",
     {

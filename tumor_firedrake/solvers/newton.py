@@ -10,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import stop_annotating
@@ -32,6 +33,7 @@ logger = logging.getLogger("tumor_firedrake")
 
 _Reason = PETSc.SNES.ConvergedReason
 _MOST_SOLVES = 12  # for one step, of which each must at least halve the residual
+_MOST_UNASSEMBLED = 7  # linear solves in a row whose residual is the matrix's, not the form's
 
 
 @dataclass(frozen=True)
@@ -77,14 +79,15 @@ class Newton:
         self.extrapolates = settings.extrapolates
         self._J = expand_derivatives(fd.derivative(F, z))
         as_preset = not any(key.startswith("snes_") for key in settings.changes)
-        if z not in self._J.coefficients() and as_preset:
+        self._linear = z not in self._J.coefficients()
+        if self._linear and as_preset:
             once: Options = {"snes_type": "ksponly"}
             once |= {} if "interleaved_forcing" in settings.given else {"interleaved_forcing": 0}
             settings = replace(settings, options=settings.options | once)
         self._settings, self._name = settings, settings.name
         self._counts, self._first_norm, self._last = Counts(), 0.0, (np.empty(0), np.empty(0))
         self._has_solved = self._has_iterated = self._has_repeated = self._lent = False
-        self._solving = False
+        self._solving, self._unassembled = False, _MOST_UNASSEMBLED
         self._solver: Solver | None = None
 
     def solve(self) -> Counts:
@@ -99,7 +102,7 @@ class Newton:
                     return total
                 if not norm < previous / 2:
                     break
-                previous = norm
+                previous, self._unassembled = norm, _MOST_UNASSEMBLED
                 if inner := interleaved(solver.snes.ksp):
                     inner.target /= min(3 * excess, 1e3)
             raise LinearFailure(
@@ -159,7 +162,6 @@ class Newton:
         appctx = dict(self._appctx or {})
         solver = Solver(problem, settings, appctx=appctx, post_function_callback=self._remember)
         snes = solver.snes
-        snes.setMonitor(self._count)  # which also makes `ksponly` evaluate its final residual
         snes.ksp.setPostSolve(self._after_linear_solve)
         tests = snes.getType() != "ksponly" and "snes_convergence_test" not in settings.options
         if settings.nodal and tests:
@@ -197,7 +199,7 @@ class Newton:
         settings, end = self._settings, self._values()
         at, residual = self._last
         if self._comm.allreduce(not np.array_equal(at, end.ravel()), op=MPI.LOR):
-            parts = fd.assemble(self._F, bcs=self._bcs).subfunctions
+            parts = self._assembler.assemble().subfunctions
             residual = np.concatenate([part.dat.data_ro for part in parts])
         verdict = Verdict(residual.reshape(self._shape), start, end, self._rows(), self._comm)
         if not verdict.finite:
@@ -224,6 +226,10 @@ class Newton:
         return self._own_matrix
 
     @cached_property
+    def _assembler(self) -> Any:
+        return get_assembler(self._F, bcs=self._bcs)
+
+    @cached_property
     def _own_matrix(self) -> InterleavedMatrix:
         return InterleavedMatrix(self._J, self._bcs)
 
@@ -241,11 +247,24 @@ class Newton:
         self._last = state.array_r.copy(), residual.array_r.copy()
 
     def _after_linear_solve(self, ksp: PETSc.KSP, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        inner = interleaved(ksp)
+        krylov = inner.iterations if inner else ksp.getIterationNumber()
+        self._has_iterated |= krylov > 0
+        if not self._solving or ksp.getConvergedReason() <= 0:
+            return
+        self._counts = Counts(self._counts.newton + 1, max(self._counts.krylov, krylov))
+        if self._conserved:
+            self._keep_balance(ksp, residual, update)
+        if inner and self._linear and not self._settings.changes:
+            self._unassembled = (self._unassembled + 1) % (_MOST_UNASSEMBLED + 1)
+            if self._unassembled:
+                step = update.array_r.reshape(self._shape)
+                left = residual.array_r - inner.matrix.times(step).ravel()
+                self._last = (self._values() - step).ravel(), left
+
+    def _keep_balance(self, ksp: PETSc.KSP, residual: PETSc.Vec, update: PETSc.Vec) -> None:
         """Shift the interface by what the update would leave of the linearized balance law."""
         inner = interleaved(ksp)
-        self._has_iterated |= (inner.iterations if inner else ksp.getIterationNumber()) > 0
-        if not self._solving or not self._conserved or ksp.getConvergedReason() <= 0:
-            return
         law, rows = np.zeros(self._shape), self._rows()
         for row, factor in (rows[i] for i in self._conserved):
             law[row] = 1 / factor
@@ -258,12 +277,6 @@ class Newton:
         left = self._comm.allreduce(np.vdot(law, residual.array_r) - np.vdot(slope, step))
         u = self._z.subfunctions[0].dat.data_ro - step[0]
         step[0] -= interface_shift(u, slope[0], -left, self._comm)
-
-    def _count(self, snes: PETSc.SNES, iteration: int, norm: float) -> None:
-        if iteration > 0:
-            inner = interleaved(snes.ksp)
-            krylov = inner.iterations if inner else snes.ksp.getIterationNumber()
-            self._counts |= Counts(iteration, krylov)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Test the estimated error if there is one, and else the residual over the nodal mass."""

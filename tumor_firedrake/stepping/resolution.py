@@ -8,7 +8,7 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..accuracy import choose, too_coarse
+from ..accuracy import Run, choose, too_coarse
 from ..meshing.domain import Domain
 from ..models import Model
 from ..models.terms import is_uniform
@@ -57,12 +57,13 @@ def chosen_for(
     """The domain, refinement and time stepping that reach an accuracy."""
     coarse = Domain(domain, None, comm)
     shapes = starting_shapes(model, initial, nutrient, coarse.coarse)
+    uniform = not (model.varying_parameters or model.species or model.inflows)
     if model.varying_parameters:
         solution = Solution(model, coarse, time.scheme, Boundary(model, coarse, None), id)
         solution.start(shapes)
         model = in_numbers(model, solution)
-    setting = _setting(model, domain, coarse, shapes)
-    grid, refinement, time = choose(accuracy, *setting, time, refinement)
+    run = Run(*_setting(model, domain, coarse, shapes), time, uniform)
+    grid, refinement, time = choose(accuracy, run, refinement)
     return domain if grid is coarse.coarse else grid, refinement, time
 
 
@@ -76,7 +77,7 @@ def doubts(
 ) -> list[str]:
     """The warnings about a run that has just started."""
     setting = _setting(in_numbers(model, solution), given, domain, shapes)
-    found = [too_coarse(*setting, time, domain.refinement)]
+    found = [too_coarse(Run(*setting, time), domain.refinement)]
     found += solution.void_conditions()
     return [text for text in found if text]
 

@@ -37,7 +37,10 @@ class Known:
         self.around, names, V = around, model.field_names, around.space.V
         self.tau, self.t = (around.own(fd.Constant(1.0)) for _ in range(2))
         self.now, self.base = ([around.own(fd.Function(V)) for _ in names] for _ in range(2))
-        self.past = Past(self.tau, self.base[U], self.base[SIGMA], self.now[U], self.now[SIGMA])
+        spacing = around.space.spacing
+        spacing = None if spacing is None else around.own(fd.Constant(spacing))
+        lags = self.now[U], self.now[SIGMA]
+        self.past = Past(self.tau, self.base[U], self.base[SIGMA], *lags, spacing)
         fields = dict(zip(names, self.now, strict=True))
         self.k = model.namespace(around.local, t=self.t, x=around.x, **fields)
         for name in model.positive + model.non_negative:
