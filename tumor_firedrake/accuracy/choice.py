@@ -24,7 +24,7 @@ _BAND = {"standard": Refinement(grading=1.5), "high": Refinement(grading=4)}
 _IRREGULAR = 0.75  # on the size of cells that lean every way, and so disturb every mode
 _FAR = 20  # ε: from here on the band covers the path ahead
 _STEEP = 0.3  # the threshold of a swift run, whose bulk strays far from ±1
-_LEEWAY = 0.02
+_LEEWAY = 0.05
 _CAUTION = 0.7  # on the size of the cells, if the motion cannot be foreseen
 
 
@@ -120,7 +120,7 @@ class Run:
     ) -> tuple[Refinement | None, TimeStepping]:
         """The band and the steps of a `swift` run."""
         assert self._motion is not None
-        tolerance = _TOLERANCE["standard"] * min(3, self._motion.moved / 10)
+        tolerance = _TOLERANCE["standard"] * min(5, self._motion.moved / 10)
         steps = replace(steps, tolerance=float(f"{tolerance:.1g}"), leeway=_LEEWAY)
         if isinstance(self.parameters, HKNZParameters) or self.domain.dimension == 3:
             steps = replace(steps, scheme="second_order")  # long steps upset the fourth order
@@ -132,7 +132,9 @@ class Run:
     def size(self, grade: str, *, plain: bool = False) -> float:
         dimension = self.domain.dimension
         size = largest_size(GRADES[grade], self.parameters, dimension, self._motion, plain)
-        return self.parameters.epsilon * size * (1 if self._motion or grade == "warning" else _CAUTION)
+        return (
+            self.parameters.epsilon * size * (1 if self._motion or grade == "warning" else _CAUTION)
+        )
 
     def bulk_size(self, accuracy: str) -> float:
         """A part of the radius; but the grading takes care of a tumor that is tiny for its box."""

@@ -65,7 +65,9 @@ def read_tables(tables: Tables, find: Finder, allow_python: bool) -> dict[str, A
             check_inside(initial, domain, parameters.epsilon)
         if accuracy:
             try:
-                choice = choose(accuracy, Run(parameters, domain, initial, nutrient, time), refinement)
+                choice = choose(
+                    accuracy, Run(parameters, domain, initial, nutrient, time), refinement
+                )
                 domain, refinement, time = choice
                 check_mesh(domain, refinement, initial, parameters.epsilon, limits)
             except InputError as error:

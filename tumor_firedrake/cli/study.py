@@ -9,6 +9,9 @@ from . import options
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="the experiment, or all")
     parser.add_argument("--quick", action="store_true", help="use smaller meshes and fewer steps")
+    parser.add_argument(
+        "--reduced", action="store_true", help="smaller meshes for the studies that take hours"
+    )
     parser.add_argument("--steps", metavar="N", type=options.count, help="take N steps in each run")
     options.destination(parser)
 
@@ -21,6 +24,7 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.name,
         out,
         quick=arguments.quick,
+        reduced=arguments.reduced,
         steps=arguments.steps,
         overwrite=arguments.overwrite,
     )

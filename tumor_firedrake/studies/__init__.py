@@ -10,13 +10,19 @@ _QUICK_STEPS = 3
 
 
 def run_study(
-    name: str, out: Path, *, quick: bool = False, steps: int | None = None, overwrite: bool = False
+    name: str,
+    out: Path,
+    *,
+    quick: bool = False,
+    reduced: bool = False,
+    steps: int | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Run one study, several separated by commas, or `all`, into out/NAME.csv and out/NAME.png.
 
     A call that was stopped picks up there when it is repeated, unless it is to `overwrite`.
     """
-    studies = catalogue(quick)
+    studies = catalogue(quick, reduced and not quick)
     known = [*studies, "spectrum"]
     names = [checks.choice("the study", part, [*known, "all"]) for part in name.split(",")]
     names = known if "all" in names else names
@@ -28,7 +34,7 @@ def run_study(
     from ..support.ranks import on_root
     from .progress import Progress
 
-    progress = Progress(out, (names, quick, steps))
+    progress = Progress(out, (names, quick, reduced, steps))
 
     def prepare() -> None:
         files = [out / f"{each}.{kind}" for each in names for kind in ("csv", "png")]

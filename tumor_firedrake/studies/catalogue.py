@@ -4,8 +4,9 @@ The paper's text names the parameters that it varies for HKNZ and GLSS but not t
 here bracket its defaults.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 PRESETS = ("paper", "balanced")
 TAUS = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -39,9 +40,15 @@ class Study:
         return self.stated.get((run.series, column), self.stated.get(column, ""))
 
 
-def catalogue(quick: bool) -> dict[str, Study]:
-    """The studies by name. `quick` shrinks the meshes and widens ε to match."""
+def catalogue(quick: bool, reduced: bool = False) -> dict[str, Study]:
+    """The studies by name. `quick` shrinks all meshes and widens ε to match.
+
+    `reduced` does less of that, and only to the three studies that would take hours.
+    """
     plane, space = ["refinement.every_step=true"], ["refinement.every_step=true"]
+    long = tuple(_symmetric(2, 32)) if reduced else ()
+    if reduced:
+        space += [*_symmetric(3, 5), "refinement.levels=3", "parameters.epsilon=0.056"]
     if quick:
         plane = [*_symmetric(2, 16), "parameters.epsilon=0.04"]
         space = [*_symmetric(3, 7), "refinement.levels=2", "parameters.epsilon=0.08"]
@@ -55,7 +62,9 @@ def catalogue(quick: bool) -> dict[str, Study]:
         "hknz_three": Study("HKNZ, three tumors", _hknz("hknz_three", 2, cells, wide), stated=flat),
         "hknz_3d": Study(
             "HKNZ, two tumors in 3D",
-            _hknz("hknz_two_3d", 3, cubes, wide_3d),
+            [_halved(run) for run in _hknz("hknz_two_3d", 3, 56, wide_3d)]
+            if reduced
+            else _hknz("hknz_two_3d", 3, cubes, wide_3d),
             stated={"krylov": "nearly constant"},
         ),
         "hknz_triangular": Study(
@@ -137,7 +146,7 @@ def catalogue(quick: bool) -> dict[str, Study]:
         "long_obstacle": Study(
             "A long run with the obstacle",
             [
-                Run("four_finger", "c = 1e-05", preset, "glss_obstacle", glss if quick else ())
+                Run("four_finger", "c = 1e-05", preset, "glss_obstacle", glss if quick else long)
                 for preset in (*PRESETS, "auto")
             ],
             ("krylov", "newton", "u_min", "u_max", "nodes"),
@@ -194,6 +203,14 @@ def _hknz(case: str, dimension: int, cells: int, epsilon: float) -> list[Run]:
     runs += _sweep("proliferation", case, base, "p0", "parameters.proliferation", (1, 3, 10))
     widths = (epsilon * 2 / 3, epsilon, epsilon * 2)
     return runs + _sweep("epsilon", case, base, "ε", "parameters.epsilon", widths)
+
+
+def _halved(run: Run) -> Run:
+    """A run of `hknz_two_3d` on the half above its mirror plane."""
+    size, *others = run.overrides
+    x, y, z = json.loads(size.partition("=")[2])
+    half = f"domain.cells={[x, y, z // 2]}", "domain.lower=[-1, -1, 0]", "domain.symmetry=[z]"
+    return replace(run, overrides=(*half, *others))
 
 
 def _triangular(panel: str, case: str, base: tuple[str, ...]) -> list[Run]:
