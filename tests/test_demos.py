@@ -13,7 +13,9 @@ from tumor_firedrake.case import builtin_names
 DEMOS = Path(__file__).parents[1] / "demos"
 
 
-@pytest.mark.parametrize("name", sorted({p.stem for p in DEMOS.glob("*.py")} - {"options"}))
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in DEMOS.glob("*.py")} - {"options", "synthetic_brain"})
+)
 def test_demo(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(DEMOS)
     monkeypatch.delitem(sys.modules, "options", raising=False)

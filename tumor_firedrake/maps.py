@@ -1,7 +1,7 @@
 """Coefficients that vary in space, given as values on a regular grid."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from .shapes.base import point_text, span_text
 from .support import checks
 from .support.data import Array
 from .support.errors import InputError
+
+OTHER = "other"  # the tissue of all that the named ones leave
+_OVERLAP = 1.1  # up to which shares that add up to more than 1 are scaled down
 
 
 class Map:
@@ -34,7 +37,7 @@ class Map:
         self._place(values, affine, 0.0, outside)
 
     @classmethod
-    def of_pixels(cls, values: Array, affine: Array, *, outside: Any = None) -> "Map":
+    def of_pixels(cls, values: Array, affine: Array, *, outside: Any = None) -> Self:
         """Pixels centred at `affine @ (i, j(, k), 1)`, which reach half a pixel beyond those."""
         result = cls.__new__(cls)
         result._place(_numbers("a map's values", values), affine, 0.5, outside)
@@ -47,7 +50,7 @@ class Map:
             outside = _numbers("outside", outside).astype(float)
             if outside.shape not in ((), self.value_shape) or not np.isfinite(outside).all():
                 raise InputError(f"outside must be finite, and of the shape {self.value_shape}")
-            if values.dtype.kind == "f":
+            if values.dtype.kind == "f" and np.isnan(values).any():
                 values = np.where(np.isnan(values), outside, values)
         self.values, self.affine, self.outside, self._rim = values, affine, outside, rim
 
@@ -105,3 +108,56 @@ def _numbers(name: str, value: Any) -> Array:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be real numbers, not {array.dtype}")
     return array
+
+
+class ByTissue:
+    """A parameter with a value in each tissue: `ByTissue({"white": 2, "other": 1}, shares)`.
+
+    `shares` has a `Map` of each named tissue's part of every place, from 0 to 1. What they leave
+    gets the value `other`, by default their mean. A mobility may have a map of matrices, `tensor`,
+    as a further factor.
+    """
+
+    def __init__(
+        self, values: Mapping[str, Any], shares: Mapping[str, Map], tensor: Map | None = None
+    ) -> None:
+        checks.instance("the values by tissue", values, Mapping)
+        checks.instance("shares", shares, Mapping)
+        if not values:
+            raise InputError("a table by tissue needs at least one value")
+        for name in values:
+            if name != OTHER and name not in shares:
+                known = ", ".join([*shares, OTHER])
+                hint = checks.suggestion(str(name), shares)
+                raise InputError(f"there is no tissue {name}; there are {known}{hint}")
+        self.values, self.tensor = dict(values), tensor
+        self.shares = {name: shares[name] for name in values if name != OTHER}
+        for name, share in self.shares.items():
+            checks.instance(f"the share of {name}", share, Map)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByTissue) and self.values == other.values
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.values))
+
+    def __repr__(self) -> str:
+        return f"ByTissue({self.values})"
+
+    def with_values(self, changes: Mapping[str, Any]) -> "ByTissue":
+        return ByTissue({**self.values, **changes}, self.shares, self.tensor)
+
+    def weights(self, points: Array) -> dict[str, Array]:
+        """Those of the values at some points. They add up to 1."""
+        found = {name: share.at(points) for name, share in self.shares.items()}
+        total = sum(found.values(), np.zeros(len(points)))
+        if total.max() > _OVERLAP or any(share.min() < -1e-6 for share in found.values()):
+            raise InputError(
+                f"the shares of {', '.join(found)} must be at least 0 and add up to at most 1, "
+                f"but reach {total.max():.3g} at {point_text(points[total.argmax()])}"
+            )
+        found = {name: share / np.maximum(total, 1) for name, share in found.items()}
+        rest = np.maximum(1 - total, 0)
+        if OTHER in self.values:
+            return found | {OTHER: rest}
+        return {name: share + rest / len(found) for name, share in found.items()}

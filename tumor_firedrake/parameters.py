@@ -1,9 +1,10 @@
 """The numbers that define a run, checked when they are made. Nothing here imports Firedrake."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
+from .maps import ByTissue
 from .support import checks
 from .support.errors import InputError
 
@@ -32,28 +33,57 @@ class ModelParameters:
 
     def checked_parameter(self, name: str, value: Any) -> Any:
         """A value of the named parameter, as it is to be stored."""
+        if isinstance(value, ByTissue):
+            if name in ("epsilon", "penalty"):
+                raise InputError(f"{name} cannot vary with the tissue")
+            return value.with_values(
+                {key: self.checked_parameter(name, x) for key, x in value.values.items()}
+            )
         return checks.number(name, value, above=0 if name in self.positive else None, at_least=0)
+
+    def summed_up(self, how: Callable[[list[float]], Any]) -> Self:
+        """The parameters with one number, such as the largest, for each set of values by tissue."""
+        tables = {name: x for name, x in vars(self).items() if isinstance(x, ByTissue)}
+        numbers = {name: how(list(table.values.values())) for name, table in tables.items()}
+        return replace(self, **numbers) if numbers else self
 
 
 @dataclass(frozen=True, kw_only=True)
 class HKNZParameters(ModelParameters):
     """The HKNZ model's parameters; the defaults are the paper's in two dimensions."""
 
-    positive = ("epsilon", "regularization")
-    non_negative = ("proliferation", "alpha1", "alpha2")
+    positive = ("epsilon", "regularization", "mobility", "diffusivity")
+    non_negative = (
+        "proliferation",
+        "alpha1",
+        "alpha2",
+        "vascular_supply",
+        "boundary_nutrient",
+        "cutoff",
+    )
 
     epsilon: float = 0.015
     proliferation: float = 3.0  # p0
     regularization: float = 0.01  # s
     alpha1: float = 2.0
     alpha2: float = 2.0
+    mobility: float = 1.0  # m
+    diffusivity: float = 1.0  # D
+    vascular_supply: float = 0.0  # B
+    boundary_nutrient: float = 1.0  # σ_B, that of the vessels
+    cutoff: float = 0.0  # θ
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.cutoff, float):
+            checks.number("cutoff", self.cutoff, below=1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class GLSSParameters(ModelParameters):
     """The GLSS model's parameters; the defaults are the paper's in two dimensions."""
 
-    positive = ("epsilon", "surface_tension", "diffusivity", "penalty")
+    positive = ("epsilon", "surface_tension", "diffusivity", "penalty", "mobility")
     non_negative = (
         "chemotaxis",
         "active_transport",
@@ -61,6 +91,7 @@ class GLSSParameters(ModelParameters):
         "apoptosis",
         "consumption",
         "boundary_nutrient",
+        "vascular_supply",
     )
 
     potential: str = "smooth"
@@ -74,6 +105,8 @@ class GLSSParameters(ModelParameters):
     consumption: float = 2.0  # C
     diffusivity: float = 1.0  # D
     boundary_nutrient: float = 1.0  # σ_B
+    mobility: float = 1.0  # m
+    vascular_supply: float = 0.0  # B
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,7 +222,8 @@ def growth_rate(model: ModelParameters, nutrient: float) -> float:
     """The largest Pσ − A of a GLSS model, given the largest nutrient; 0 for another model."""
     if not isinstance(model, GLSSParameters):
         return 0.0
-    return model.proliferation * max(nutrient, model.boundary_nutrient) - model.apoptosis
+    least, model = model.summed_up(min).apoptosis, model.summed_up(max)
+    return model.proliferation * max(nutrient, model.boundary_nutrient) - least
 
 
 def check_growth_limit(model: ModelParameters, time: TimeStepping, nutrient: float) -> None:

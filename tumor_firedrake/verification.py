@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import closing, nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from mpi4py import MPI
@@ -70,7 +71,7 @@ def _last(folder: Path) -> tuple[Snapshot, Report]:
 
 
 def _finer_case(case: Case, end: float) -> Case:
-    setting = case.parameters, case.domain, case.initial, case.nutrient
+    setting = case.parameters.summed_up(fmean), case.domain, case.initial, case.nutrient
     run = Run(*setting, replace(case.time, end=end))
     domain, refinement, time = finer(run, case.refinement, _halved)
     try:

@@ -10,7 +10,7 @@ from ..parameters import Box, HKNZParameters, ModelParameters, Refinement, TimeS
 from ..shapes import Shape
 from ..support import checks
 from ..support.data import Array, Grid
-from .meshes import box_for, cells_near, interface_size, levels_for
+from .meshes import box_for, cells_near, interface_size, is_bisected, levels_for
 from .motion import Motion, bounds, motion_of
 from .rule import GRADES, is_obstacle, largest_size, swift_size
 
@@ -40,7 +40,7 @@ def choose(accuracy: str, run: "Run", refinement: Refinement | None) -> Choice:
         coarse = min(run.bulk_size(accuracy), 1.5 * interface_size(domain, None))
         plain = run.size(accuracy, plain=True)
         size = plain if coarse < 2 * plain or domain.element == "q1" else size
-    else:
+    elif not is_bisected(domain):
         size *= _IRREGULAR
     domain, levels = _mesh(domain, size, coarse, run.near(domain))
     band, steps = run.band(accuracy, refinement, levels), run.stepping(accuracy)
@@ -155,7 +155,7 @@ class Run:
             scale = min(3, moved / 3, max(1, moved / 10))  # no small ripple has to be followed
         return replace(
             time,
-            step=min(time.step, float(f"{time.end * min(1e-3, 0.01 / moved):.1g}")),
+            step=min(time.step, time.end * float(f"{min(1e-3, 0.01 / moved):.1g}")),
             scheme="second_order" if is_obstacle(self.parameters) else "fourth_order",
             tolerance=float(f"{_TOLERANCE[accuracy] * scale:.1g}"),
             leeway=0.0,
@@ -169,7 +169,7 @@ class Run:
         given, far = given or least, self._motion is not None and self._motion.moved >= _FAR
         padding = max(given.padding, least.padding)
         # A grid keeps its coarse cells, however large, so the grading has to resolve the bulk.
-        grading = least.grading * (1 if isinstance(self.domain, Box) else 4)
+        grading = least.grading * (1 if is_bisected(self.domain) else 4)
         return replace(
             given,
             levels=levels,

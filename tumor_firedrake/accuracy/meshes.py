@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..meshing.cells import cell_sizes, mesh_size
+from ..meshing.cells import bisections, cell_sizes, mesh_size
 from ..parameters import AXES, Box, Refinement
 from ..shapes import Shape
 from ..support.data import Array, Grid
@@ -33,6 +33,17 @@ def interface_size(
         halvings = np.ceil(np.log2(sizes / mesh_size(domain) / 1.001) + levels).clip(0)
         widths = np.maximum(widths, sizes) / 2**halvings
     return float(np.quantile(widths, 0.9))
+
+
+def is_bisected(domain: Box | Grid) -> bool:
+    """Whether it is cut from small, near-cubic boxes by bisection, as an organ's mesh is."""
+    if isinstance(domain, Box):
+        return True
+    if not domain.simplicial or len(domain.cells) < 64:
+        return False
+    sizes = cell_sizes(domain.points, domain.cells)
+    dyadic = bisections(sizes, domain.dimension) is not None
+    return bool(dyadic and interface_size(domain, None) <= 1.1 * sizes.max())
 
 
 def cells_near(domain: Box | Grid, shape: Shape, epsilon: float, reach: float) -> Array | None:

@@ -10,7 +10,7 @@ from ..shapes import Shape
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 
-_TERMS = ("source", "mobility", "psi", "growth")
+_TERMS = ("source", "psi", "growth")
 _TENSION = 2 * math.sqrt(2) / 3  # of the double well's interface, for β = 1
 _SAMPLES = {2: 96, 3: 24}
 _STEPS = 100
@@ -44,7 +44,9 @@ def motion_of(
     p: ModelParameters, domain: Box | Grid, initial: Shape, nutrient: float, end: float
 ) -> Motion | None:
     """The forecast, or None for a model whose terms are not the built-in ones."""
-    if any(getattr(p, term, None) is not None for term in _TERMS):
+    if any(getattr(p, term, None) is not None for term in _TERMS) or callable(
+        getattr(p, "mobility", None)
+    ):
         return None
     dimension, eps, (lower, upper) = domain.dimension, p.epsilon, bounds(domain)
     mirrored = [isinstance(domain, Box) and axis in domain.symmetry for axis in AXES[:dimension]]
@@ -55,12 +57,15 @@ def motion_of(
     if isinstance(p, GLSSParameters):
         last, beta = _glss_radius(p, first, outer, dimension, end), p.surface_tension
         uptake = p.consumption * _glss_nutrient(p, first, outer, dimension) / first
-        unrest = 2 * p.chemotaxis * uptake * end  # what drives a ripple cos 4θ
+        unrest = 2 * p.mobility * p.chemotaxis * uptake * end  # what drives a ripple cos 4θ
     else:
         # The uptake, the diffusion and the nutrient's amount each bound the growth.
-        uptake, diffusion = math.sqrt(2) * p.proliferation, 1 / math.sqrt(end)
-        most = (first**dimension + nutrient / 2 * outer**dimension) ** (1 / dimension)
+        uptake, diffusion = math.sqrt(2) * p.proliferation, math.sqrt(p.diffusivity / end)
+        diffusion += math.sqrt(p.diffusivity * p.vascular_supply)
+        amount = nutrient + p.vascular_supply * p.boundary_nutrient * end
+        most = (first**dimension + amount / 2 * outer**dimension) ** (1 / dimension)
         last, beta, unrest = min(first + end * nutrient * min(uptake, diffusion), most), 1.0, 0.0
+    beta *= p.mobility  # only their product acts on the outline
     radius, grown = max(first, last), abs(last - first)
     # The mobilities of the two sides add up to 2 in both models. A facet is about √(Rε) long.
     drive = max(grown, eps) / end * math.sqrt(radius * eps) / 2 * eps / beta
@@ -93,6 +98,8 @@ def _glss_nutrient(p: GLSSParameters, radius: float, outer: float, d: int) -> fl
     depth = radius / math.sqrt(d * d + p.consumption * radius * radius)
     ratio = max(outer / radius, 1.0)
     resistance = radius * (math.log(ratio) if d == 2 else 1 - 1 / ratio) / p.diffusivity
+    if p.vascular_supply:
+        resistance = min(resistance, 1 / math.sqrt(p.vascular_supply * p.diffusivity))
     sigma = p.boundary_nutrient + 2 * p.active_transport
     return depth * sigma / (1 + p.consumption * depth * resistance)
 

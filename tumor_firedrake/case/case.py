@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,28 @@ import tomli_w
 from ..inputs import FieldFile, MaskFile, MaskOptions
 from ..inputs.fields import holds_field
 from ..inputs.files import decode, locate, reading
+from ..inputs.frame import MapFile
 from ..inputs.images import bundle
 from ..inputs.meshes import describe_mesh, mesh_warnings
+from ..inputs.options import PLACING
+from ..maps import ByTissue, Map
 from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
 from ..shapes import Bounds, Sampled, Shape
 from ..support import checks
 from ..support.data import Grid, Snapshot
 from ..support.errors import InputError
+from ..treatments import Treatment
+from ..units import Units
 from .catalog import builtin_names, builtin_text
-from .cautions import cut_warnings, step_warnings
+from .cautions import cut_warnings, moved_warnings, step_warnings
 from .limits import Limits, bounds_of, check_inside
+from .organs import OrganDomain
 from .output import Output
 from .reader import read_tables
 from .schema import FORMAT, FORMULAS, overridden
 from .syntax import Tables, parse, parse_override, with_line
+from .therapy import files_in, table_of, timing_warnings
+from .tissues import idle_warnings
 
 _LARGEST_FILE = 10_000_000  # bytes
 
@@ -48,6 +57,13 @@ class Case:
     output: Output
     limits: Limits = Limits()
     mesh_file: Path | None = None
+    mesh_scale: float = 1.0
+    units: Units = Units()
+    organ: OrganDomain | None = None  # what `domain` is the mesh of
+    tissues: dict[str, MapFile] = field(default_factory=dict)
+    treatments: tuple[Treatment, ...] = ()
+    anatomy: MapFile | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)  # warnings from the schedules
     allow_python: bool = field(default=False, compare=False)
     folder: Path = field(default=Path(), compare=False)  # where the case file is
 
@@ -57,27 +73,39 @@ class Case:
         return bounds_of(self.domain)
 
     def describe(self) -> list[str]:
-        """One line for each file that was read: the mesh, and the mask or field."""
-        lines = []
-        if self.mesh_file and isinstance(self.domain, Grid):
-            lines.append(describe_mesh(self.mesh_file, self.domain, self.supply))
-        if isinstance(self.initial, Sampled) and self.initial.description:
-            lines.append(self.initial.description)
+        """One line for each file that was read."""
+        lines = [file.description for file in self._files() if file.description]
+        if self.organ and isinstance(self.domain, Grid):
+            lines.insert(1, self.organ.describe(self.domain))
+        elif self.mesh_file and isinstance(self.domain, Grid):
+            lines.insert(0, describe_mesh(self.mesh_file, self.domain, self.supply))
         return lines
 
     def warnings(self) -> list[str]:
         """What was guessed or looks like a mistake, each with the key that settles it."""
         found = []
         if self.mesh_file and isinstance(self.domain, Grid):
-            found += mesh_warnings(self.mesh_file, self.domain)
-        if isinstance(self.initial, Sampled):
-            found += self.initial.warnings
-        return found + cut_warnings(self.initial, self.domain) + step_warnings(self.time)
+            found += mesh_warnings(self.mesh_file, self.domain) + moved_warnings(self.initial)
+        found += [text for file in self._files() for text in file.warnings]
+        found += [] if self.organ and self.mask else cut_warnings(self.initial, self.domain)
+        found += [*self.notes, *timing_warnings(self.treatments, self.time.end)]
+        return found + idle_warnings(self.parameters, self.tissues) + step_warnings(self.time)
+
+    @property
+    def mask(self) -> MaskFile | None:
+        """The initial tumor, if that is from a mask."""
+        return self.initial if isinstance(self.initial, MaskFile) else None
+
+    def background(self) -> Map | None:
+        """What outlines are drawn over: `output.anatomy`, or else the organ with its tissues."""
+        if self.anatomy or not self.organ:
+            return self.anatomy
+        return self.organ.picture([one for one in self.tissues.values() if not one.value_shape])
 
     def with_overrides(self, overrides: Sequence[str]) -> "Case":
         """This case with some `table.key=value` changed. Defaults stay as they were filled in."""
         changes = [parse_override(override) for override in overrides]
-        return _case(self._tables(str), changes, self.folder, self.allow_python)
+        return case_of(self._tables(str), changes, self.folder, self.allow_python)
 
     def save(self, folder: Path, name: str = "case.toml") -> Path:
         """Write the case with its defaults filled in, and copy its files to `folder/inputs`."""
@@ -88,56 +116,82 @@ class Case:
 
     def export_mask(self, snapshot: Snapshot, folder: Path) -> Path | None:
         """If the run began from a mask, write u > 0 on that mask's grid as `final_mask`."""
-        if isinstance(self.initial, MaskFile):
-            return self.initial.export(snapshot, Path(folder))
-        return None
+        return self.mask.export(snapshot, Path(folder)) if self.mask else None
 
     def read_observation(self, path: str | Path) -> Sampled:
         """A field if the file is a .npy array of u; or else a mask, read like the initial one."""
-        file, voxels = locate(str(path), Path()), self.limits.voxels
+        file, voxels, like = locate(str(path), Path()), self.limits.voxels, self.mask
         if holds_field(file, voxels):
             return FieldFile(file, self.bounds, voxels)
-        like = self.initial if isinstance(self.initial, MaskFile) else None
-        mask = MaskFile(file, like.options if like else MaskOptions(), self.bounds, voxels, like)
+        options = like.options if like else MaskOptions()
+        if self.organ:
+            return self.organ.organ.tumor(file, take_in=False, **asdict(options))
+        unit = self.units.millimetres
+        mask = MaskFile(
+            file, options, self.bounds, voxels, like, unit=unit, world=bool(unit and not like)
+        )
         with reading(file, "a mask"):
             check_inside(mask, self.domain, self.parameters.epsilon)
         mask.warnings += cut_warnings(mask, self.domain)
         return mask
 
+    def _files(self) -> list[Any]:
+        """All that has a `description` and `warnings`."""
+        first = self.organ and self.organ.organ, isinstance(self.initial, Sampled) and self.initial
+        further = *self.tissues.values(), *files_in(self.treatments), self.anatomy
+        return [file for file in (*first, *further) if file]
+
     def _tables(self, refer: Callable[[Path], str]) -> Tables:
         """The content of a case file, with each input file under the name that `refer` gives."""
-        if isinstance(self.domain, Box):
-            domain = asdict(self.domain)
-        elif self.mesh_file:
-            domain = {"mesh": refer(self.mesh_file), "supply": self.supply}
-        else:
-            raise InputError("a case file cannot hold a mesh that was not read from a file")
-        shape: Any = self.initial
-        if isinstance(shape, MaskFile):
-            initial = {"file": refer(shape.path)} | asdict(shape.options)
-        elif isinstance(shape, FieldFile):
-            initial = {"file": refer(shape.path)}
-        elif type(shape) in FORMULAS.values():
-            initial = asdict(shape)
-        else:
-            raise InputError(f"a case file cannot hold the shape {type(shape).__name__}")
+        band = self.refinement or (self.organ and Refinement(levels=0))
+        placed = bool(self.organ or self.mask)
         tables = {
             "format": FORMAT,
             "model": self.model,
-            "parameters": asdict(self.parameters),
-            "domain": domain,
-            "refinement": self.refinement and asdict(self.refinement),
-            "initial": {"shape": shape.name, **initial, "nutrient": self.nutrient},
+            "units": asdict(self.units) if self.units != Units() else None,
+            "parameters": vars(self.parameters),
+            "domain": self._domain_table(),
+            "refinement": band and asdict(band),
+            "initial": {
+                "shape": self.initial.name,
+                **self._shape_table(),
+                "nutrient": self.nutrient,
+            },
+            "tissue": {name: one.keys for name, one in self.tissues.items()} or None,
+            "treatment": [table_of(one, placed) for one in self.treatments] or None,
             "time": asdict(self.time),
             "solver": {
                 "preset": self.preset,
                 "parameters": self.solver_parameters or None,
                 "nutrient_parameters": self.nutrient_parameters or None,
             },
-            "output": asdict(self.output),
+            "output": asdict(self.output) | {"anatomy": self.anatomy and self.anatomy.keys["file"]},
             "limits": asdict(self.limits),
         }
-        return _plain(tables)
+        return _plain(tables, cache(refer))
+
+    def _domain_table(self) -> Tables:
+        if isinstance(self.domain, Box):
+            return asdict(self.domain)
+        if self.organ:
+            return self.organ.table() | {"supply": self.supply}
+        if self.mesh_file:
+            scale = None if self.mesh_scale == 1 else self.mesh_scale
+            return {"mesh": self.mesh_file, "supply": self.supply, "scale": scale}
+        raise InputError("a case file cannot hold a mesh that was not read from a file")
+
+    def _shape_table(self) -> Tables:
+        shape: Any = self.initial
+        if isinstance(shape, MaskFile):
+            keys = asdict(shape.options).items()
+            return {"file": shape.path} | {
+                k: x for k, x in keys if not (self.organ and k in PLACING)
+            }
+        if isinstance(shape, FieldFile):
+            return {"file": shape.path}
+        if type(shape) in FORMULAS.values():
+            return asdict(shape)
+        raise InputError(f"a case file cannot hold the shape {type(shape).__name__}")
 
 
 def load_case(
@@ -160,23 +214,29 @@ def load_case(
         raise InputError(f"{origin} is neither a case file nor a built-in case{hint}")
     tables, changes = parse(text, origin), [parse_override(override) for override in overrides]
     try:
-        return _case(tables, changes, folder, allow_python)
+        return case_of(tables, changes, folder, allow_python)
     except InputError as error:
         raise InputError(with_line(str(error), text, origin, list(dict(changes)))) from None
 
 
-def _case(tables: Tables, changes: list[tuple[str, Any]], folder: Path, allow_python: bool) -> Case:
+def case_of(
+    tables: Tables, changes: list[tuple[str, Any]], folder: Path, allow_python: bool
+) -> Case:
     def find(key: str, name: str) -> Path:
         return locate(name, folder, Path.cwd()) if key in dict(changes) else locate(name, folder)
 
     return Case(**read_tables(overridden(tables, changes), find, allow_python), folder=folder)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, refer: Callable[[Path], str]) -> Any:
     """The value as TOML would give it back: lists for tuples, and no keys whose value is None."""
+    if isinstance(value, Path):
+        return refer(value)
+    if isinstance(value, ByTissue):
+        return dict(value.values)
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
-    return [_plain(entry) for entry in value] if isinstance(value, tuple | list) else value
+        return {key: _plain(entry, refer) for key, entry in value.items() if entry is not None}
+    return [_plain(entry, refer) for entry in value] if isinstance(value, tuple | list) else value
 
 
 def _copy(file: Path, folder: Path) -> Path:

@@ -6,7 +6,7 @@ from ..inputs import MaskFile
 from ..inputs.meshes import containing
 from ..parameters import AXES, Box, TimeStepping
 from ..shapes import Field, Mask, Shape
-from ..shapes.base import span_text
+from ..shapes.base import point_text, span_text
 from ..support.data import Array, Grid
 from .limits import bounds_of
 
@@ -55,6 +55,20 @@ def _outside(points: Array, domain: Box | Grid) -> Array:
         for held, _ in containing(domain.points, domain.cells, points):
             outside[held] = False
     return outside & domain.simplicial
+
+
+def moved_warnings(shape: Shape) -> list[str]:
+    """A word on a mask that has been moved to fit a mesh, which may be of the same scan."""
+    if not isinstance(shape, MaskFile) or shape.options.placement == "world":
+        return []
+    scale, shift = shape.to_domain[0, 0], shape.to_domain[:-1, -1]
+    if np.allclose(shape.to_domain, np.eye(len(shape.to_domain)), atol=1e-6):
+        return []
+    return [
+        f'{shape.path.name}: initial.placement = "{shape.options.placement}" scales it by '
+        f"{scale:.4g} and moves it by {point_text(shift.round(9) + 0.0)} to suit the mesh's box; "
+        'for a mesh of the same scan give initial.placement = "world"'
+    ]
 
 
 def step_warnings(time: TimeStepping) -> list[str]:

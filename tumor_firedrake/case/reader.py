@@ -3,19 +3,25 @@
 import logging
 import sys
 from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 from ..accuracy import ACCURACIES, Run, choose, describe
+from ..inputs import MaskFile
+from ..inputs.coefficients import read_anatomy
 from ..inputs.files import check_size
+from ..inputs.frame import Frame
 from ..parameters import PRESETS, Box, Refinement, TimeStepping, check_growth_limit
 from ..shapes import Shape
 from ..support import checks
 from ..support.data import Grid
 from ..support.errors import InputError
-from .geometry import Finder, read_domain, read_initial
+from ..units import Units
+from .geometry import Finder, named_file, read_domain, read_initial, read_organ
 from .limits import Limits, bounds_of, check_inside, check_refinement, count_nodes
+from .organs import epsilon_for, plan
 from .output import Output, default_every
 from .petsc_options import checked_options
 from .schema import (
@@ -27,73 +33,134 @@ from .schema import (
     required,
 )
 from .syntax import Tables
+from .therapy import check_tables, read_treatments
+from .tissues import by_tissue, check_cover, read_tissues
 
 logger = logging.getLogger("tumor_firedrake")
 
 
 def read_tables(tables: Tables, find: Finder, allow_python: bool) -> dict[str, Any]:
     """The fields of a Case."""
+    case = _read_numbers(tables, allow_python)
+    with np.errstate(all="ignore"):  # Absurd sizes overflow on their way to being refused.
+        _read_files(tables, find, case)
+        _settle_mesh(tables, case)
+    return case
+
+
+def _read_numbers(tables: Tables, allow_python: bool) -> dict[str, Any]:
     check_keys(tables)
     model = checks.choice("model", required(tables, "model"), list(MODELS))
+    with inside("units"):
+        units = build(Units, tables.get("units", {}))
     with inside("parameters"):
-        parameters = build(MODELS[model], tables.get("parameters", {}), f"the {model} model")
+        plain = {k: x for k, x in tables.get("parameters", {}).items() if not isinstance(x, dict)}
+        parameters = build(MODELS[model], plain, f"the {model} model")
     with inside("time"):
-        time = build(TimeStepping, tables.get("time", {}))
+        time = build(TimeStepping, _undated(tables.get("time", {}), "end", units))
         if time.end > 1e15 * time.step:
             raise InputError(f"step = {time.step:g} is too small ever to reach {time.end:g}")
     with inside("output"):
-        output = build(Output, {"every": default_every(time)} | tables.get("output", {}))
-    accuracy = tables.get("accuracy")
-    if accuracy is not None:
-        accuracy = checks.choice("accuracy", accuracy, ACCURACIES)
+        keys = {"every": default_every(time)} | _undated(tables.get("output", {}), "times", units)
+        output = build(Output, {key: value for key, value in keys.items() if key != "anatomy"})
+    if "accuracy" in tables:
+        checks.choice("accuracy", tables["accuracy"], ACCURACIES)
     with inside("limits"):
         limits = build(Limits, tables.get("limits", {}))
     with inside("refinement"):
         refinement = build(Refinement, tables["refinement"]) if "refinement" in tables else None
-    solver = _solver(tables.get("solver", {}), allow_python)
-    start = dict(tables.get("initial", {}))
-    nutrient = checks.number("initial.nutrient", start.pop("nutrient", 1.0), at_least=0)
-    if not accuracy:
-        check_growth_limit(parameters, time, nutrient)
-
-    domain, supply, mesh_file = read_domain(tables.get("domain", {}), find, limits)
-    if refinement and isinstance(domain, Box) and domain.element == "q1":
-        raise InputError('domain.element = "q1" needs a fixed mesh: remove [refinement]')
-    with np.errstate(all="ignore"):  # Absurd sizes overflow on their way to being refused.
-        initial = read_initial(start, bounds_of(domain), find, limits)
-        with inside("initial", "file" if "file" in start else "shape"):
-            check_inside(initial, domain, parameters.epsilon)
-        if accuracy:
-            try:
-                choice = choose(
-                    accuracy, Run(parameters, domain, initial, nutrient, time), refinement
-                )
-                domain, refinement, time = choice
-                check_mesh(domain, refinement, initial, parameters.epsilon, limits)
-            except InputError as error:
-                raise InputError(f"accuracy = {accuracy} asks too much: {error}") from None
-            except (ArithmeticError, ValueError) as error:
-                raise InputError("accuracy cannot be chosen for numbers so extreme") from error
-            if "every" not in tables.get("output", {}):
-                output = replace(output, every=default_every(time))
-            if _is_first_process():
-                logger.info(describe(accuracy, parameters.epsilon, choice))
-        elif refinement:
-            check_refinement(refinement, domain, initial, parameters.epsilon, limits)
-    return solver | {
+    nutrient = tables.get("initial", {}).get("nutrient", 1.0)
+    return _solver(tables.get("solver", {}), allow_python) | {
         "model": model,
+        "units": units,
         "parameters": parameters,
-        "domain": domain,
-        "supply": supply,
-        "mesh_file": mesh_file,
         "refinement": refinement,
-        "initial": initial,
-        "nutrient": nutrient,
+        "nutrient": checks.number("initial.nutrient", nutrient, at_least=0),
         "time": time,
         "output": output,
         "limits": limits,
         "allow_python": allow_python,
     }
+
+
+def _undated(table: Tables, key: str, units: Units) -> Tables:
+    """The table with the dates under a key as times."""
+    if isinstance(value := table.get(key), list):
+        return table | {key: [units.time_of(key, entry) for entry in value]}
+    return table | ({key: units.time_of(key, value)} if key in table else {})
+
+
+def _read_files(tables: Tables, find: Finder, case: dict[str, Any]) -> None:
+    """Add the domain, the shape and all that follows an image. An organ is meshed last."""
+    limits, units, place = case["limits"], case["units"], tables.get("domain", {})
+    given, treatments = (
+        dict(tables.get("parameters", {})),
+        check_tables(tables.get("treatment", [])),
+    )
+    organ, vessels = None, bool(given.get("vascular_supply"))
+    if "mask" in place:
+        organ, case["supply"] = read_organ(place, find, limits, units, vessels)
+    else:
+        case["domain"], case["supply"], case["mesh_file"] = read_domain(
+            place, find, limits, vessels
+        )
+        case["mesh_scale"] = float(place.get("scale", 1.0))
+    bounds = organ.frame.bounds if organ else bounds_of(case["domain"])
+    start = {key: value for key, value in tables.get("initial", {}).items() if key != "nutrient"}
+    case["initial"] = initial = read_initial(start, bounds, find, limits, units, organ)
+    reference = initial if isinstance(initial, MaskFile) else None
+    frame = organ.frame if organ else Frame(reference, bounds, units.millimetres, limits.voxels)
+
+    case["tissues"] = read_tissues(as_table("tissue", tables.get("tissue", {})), frame, find)
+    if organ and "epsilon" not in given:
+        given["epsilon"] = epsilon_for(organ, initial)
+        _say(f"parameters.epsilon = {given['epsilon']:g}, which suits this tumor and its voxels")
+    with inside("parameters"):
+        values, owner = by_tissue(given, case["tissues"]), f"the {case['model']} model"
+        case["parameters"] = build(MODELS[case["model"]], values, owner)
+    if "accuracy" not in tables:
+        check_growth_limit(case["parameters"], case["time"], case["nutrient"])
+    case["treatments"], case["notes"] = read_treatments(treatments, frame, units, find)
+    if "anatomy" in tables.get("output", {}):
+        with inside("output", "anatomy"):
+            case["anatomy"] = read_anatomy(
+                frame, named_file(tables["output"], "output.anatomy", find)
+            )
+    if organ:
+        with inside("domain", "mask"):
+            band, parameters = tables.get("refinement"), case["parameters"]
+            case["organ"], case["refinement"] = plan(organ, place, band, parameters, initial)
+            case["domain"] = case["organ"].mesh(initial, limits.nodes)
+
+
+def _settle_mesh(tables: Tables, case: dict[str, Any]) -> None:
+    """Check that all lies in the domain, and choose the mesh for an accuracy or check the given."""
+    domain, initial, refinement = case["domain"], case["initial"], case["refinement"]
+    parameters, limits = case["parameters"].summed_up(fmean), case["limits"]
+    if refinement and isinstance(domain, Box) and domain.element == "q1":
+        raise InputError('domain.element = "q1" needs a fixed mesh: remove [refinement]')
+    with inside("initial", "file" if "file" in tables["initial"] else "shape"):
+        check_inside(initial, domain, parameters.epsilon)
+    check_cover(case["parameters"], domain)
+    if "accuracy" not in tables:
+        if refinement:
+            check_refinement(refinement, domain, initial, parameters.epsilon, limits)
+        return
+    accuracy = checks.choice("accuracy", tables["accuracy"], ACCURACIES)
+    uniform = not (case["tissues"] or case["treatments"])
+    try:
+        run = Run(parameters, domain, initial, case["nutrient"], case["time"], uniform)
+        case["domain"], case["refinement"], case["time"] = choice = choose(
+            accuracy, run, refinement
+        )
+        check_mesh(*choice[:2], initial, parameters.epsilon, limits)
+    except InputError as error:
+        raise InputError(f"accuracy = {accuracy} asks too much: {error}") from None
+    except (ArithmeticError, ValueError) as error:
+        raise InputError("accuracy cannot be chosen for numbers so extreme") from error
+    if "every" not in tables.get("output", {}):
+        case["output"] = replace(case["output"], every=default_every(case["time"]))
+    _say(describe(accuracy, parameters.epsilon, choice))
 
 
 def check_mesh(
@@ -106,10 +173,11 @@ def check_mesh(
         check_refinement(refinement, domain, shape, epsilon, limits)
 
 
-def _is_first_process() -> bool:
-    """MPI may not have been started, and reading a case does not start it."""
+def _say(text: str) -> None:
+    """On the first rank only. MPI may not have been started, and reading a case does not do so."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0:
+        logger.info(text)
 
 
 def _solver(table: Tables, allow_python: bool) -> dict[str, Any]:

@@ -11,7 +11,9 @@ from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeSt
 from ..shapes import Balls, Cassini, FourFinger, Superellipse
 from ..support import checks
 from ..support.errors import InputError
+from ..units import Units
 from .limits import Limits
+from .organs import KEYS as ORGAN_KEYS
 from .output import Output
 from .syntax import Tables
 
@@ -32,18 +34,19 @@ SHAPE_KEYS = {name: keys_of(kind) for name, kind in FORMULAS.items()} | {
     "field": ["file"],
     "mask": ["file", *keys_of(MaskOptions)],
 }
-MESH_KEYS = ["mesh", "supply"]
+MESH_KEYS = ["mesh", "supply", "scale"]
 KEYS = {
     "parameters": [key for kind in MODELS.values() for key in keys_of(kind)],
-    "domain": [*keys_of(Box), *MESH_KEYS],
+    "domain": [*keys_of(Box), *MESH_KEYS, *ORGAN_KEYS],
     "refinement": keys_of(Refinement),
     "initial": ["shape", "nutrient", *(key for keys in SHAPE_KEYS.values() for key in keys)],
     "time": keys_of(TimeStepping),
     "solver": ["preset", "parameters", "nutrient_parameters"],
-    "output": keys_of(Output),
+    "output": [*keys_of(Output), "anatomy"],
+    "units": keys_of(Units),
     "limits": keys_of(Limits),
 }
-_TOP = ["format", "model", "accuracy", *KEYS]
+_TOP = ["format", "model", "accuracy", "tissue", "treatment", *KEYS]
 
 
 def check_keys(tables: Tables) -> None:
@@ -131,6 +134,8 @@ def overridden(tables: Tables, overrides: Iterable[tuple[str, Any]]) -> Tables:
         if parents and names[0] in KEYS:
             _check_key(f"{names[0]}.", names[1], KEYS[names[0]])
         table = result
+        if names[0] == "treatment" and parents:
+            table, parents = _numbered(result.get("treatment", []), names), parents[2:]
         for name in parents:
             inner = table.get(name, {}) if value is None else table.setdefault(name, {})
             table = as_table(name, inner)
@@ -141,9 +146,20 @@ def overridden(tables: Tables, overrides: Iterable[tuple[str, Any]]) -> Tables:
     return result
 
 
+def _numbered(treatments: Any, names: list[str]) -> Tables:
+    """The table that treatment.N.key is about."""
+    treatments = treatments if isinstance(treatments, list) else [treatments]
+    if len(names) != 3 or not names[1].isdecimal() or not 0 < int(names[1]) <= len(treatments):
+        raise InputError(
+            f"{'.'.join(names)} must be treatment.N.key, with N counting the case's "
+            f"{len(treatments)} treatments from 1"
+        )
+    return as_table("treatment", treatments[int(names[1]) - 1])
+
+
 def _replaced(key: str, value: Any) -> Collection[str]:
-    if key == "domain.mesh":
-        return MESH_KEYS if value is None else keys_of(Box)
+    if own := {"domain.mesh": MESH_KEYS, "domain.mask": ORGAN_KEYS}.get(key):
+        return own if value is None else [name for name in KEYS["domain"] if name not in own]
     if key == "initial.shape":
         kept = ["shape", "nutrient", *SHAPE_KEYS.get(str(value).lower(), [])]
         return [name for name in KEYS["initial"] if name not in kept]

@@ -11,6 +11,7 @@ Tables = dict[str, Any]
 
 _COMMA = "write numbers with a decimal point, not a decimal comma"
 _HINTS = {
+    r"\d[/.]\d+[/.]\d": "write a date as year-month-day, such as 2024-03-01",
     r"=.*\d,\d": _COMMA,
     r'=\s*".*\\': "write paths with / and not with \\",
     r"[“”‘’„]": 'use straight quotation marks, "like these"',
@@ -40,10 +41,10 @@ def parse(text: str, origin: str) -> Tables:
             f"{origin}, line {number}: cannot read {code!r} ({reason}){hint}"
         ) from None
     for number, key, value in _assignments(text):
-        # The one list of any length, where [0,5] would pass for two entries.
-        if key == "output.times" and re.search(r"(?<![\d.])(0,\d|\d+,\d+, )", value):
+        # The lists of any length, where [0,5] would pass for two entries.
+        if key.endswith(".times") and re.search(r"(?<![\d.])(0,\d|\d+,\d+, )", value):
             raise InputError(
-                f"{origin}, line {number}: output.times: {_COMMA}, and a space after each comma"
+                f"{origin}, line {number}: {key}: {_COMMA}, and a space after each comma"
             )
     return tables
 
@@ -54,15 +55,25 @@ def _lower_keys(table: Tables, prefix: str = "") -> Tables:
         key = written.strip().lower()
         if key in result:
             raise InputError(f"{prefix}{key} is given twice, in different letter cases")
-        result[key] = _lower_keys(value, f"{prefix}{key}.") if isinstance(value, dict) else value
+        result[key] = _lowered(value, f"{prefix}{key}.")
     return result
+
+
+def _lowered(value: Any, prefix: str) -> Any:
+    if isinstance(value, list):
+        return [_lowered(entry, prefix) for entry in value]
+    return _lower_keys(value, prefix) if isinstance(value, dict) else value
 
 
 def _assignments(text: str) -> Iterator[tuple[int, str, str]]:
     """The number, the dotted key and the value's text of each line that sets a key."""
-    table = ""
+    table, counts = "", dict[str, int]()
     for number, line in enumerate(text.lower().split("\n"), start=1):
-        if header := re.match(r"\s*\[\s*([a-z_][\w.]*)\s*\]", line):
+        if header := re.match(r"\s*\[\[\s*(\w+)\s*\]\]", line):
+            counts[header[1]] = counts.get(header[1], 0) + 1
+            table = f"{header[1]}.{counts[header[1]]}."
+            yield number, table[:-1], ""
+        elif header := re.match(r"\s*\[\s*([a-z_][\w.]*)\s*\]", line):
             table = f"{header[1]}."
             yield number, header[1], ""
         elif assignment := re.match(r"\s*([\w.-]+)\s*=([^#]*)", line):
@@ -109,4 +120,4 @@ def _value(text: str) -> Any:
         if words := re.fullmatch(r"\[([^\[\]]*)\]", text):
             return [_value(word.strip()) for word in words[1].split(",")]
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text) else text
-    return _lower_keys(value) if isinstance(value, dict) else value
+    return _lowered(value, "")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..support.errors import InputError
+from ..units import as_date
 from . import options
 
 
@@ -70,8 +71,10 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def _observation(text: str) -> tuple[float, Path]:
+def _observation(text: str) -> tuple[Any, Path]:
     when, _, file = text.partition("=")
+    if file and as_date(when):
+        return as_date(when), Path(file).expanduser()
     try:
         if file and 0 <= float(when) < math.inf:
             return float(when), Path(file).expanduser()

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,7 @@ def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
     from ..inputs.segmentation import Segmentation, speck_warnings
     from ..shapes.base import point_text
     from ..shapes.pixels import Pieces
+    from ..shapes.scales import ball_radius, suggested_epsilon
 
     found = Segmentation(path, MaskOptions(**keys), max_voxels)
     names = ("voxels", "spacing", "volume", "labels", "tumor_labels", "unit")
@@ -64,6 +66,11 @@ def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
         figures |= {"pieces": len(pieces.sizes), "lower": lower.tolist(), "upper": upper.tolist()}
         frame = " in the scanner's frame" if found.image.located else ""
         line += f"; from {point_text(lower)} to {point_text(upper)}{frame}"
+        dimension = found.inside.ndim - found.inside.shape.count(1)
+        spacing = [h for h, n in zip(found.spacing, found.inside.shape, strict=True) if n > 1]
+        radius = ball_radius(found.voxels * math.prod(spacing), max(dimension, 2))
+        figures["epsilon"] = suggested_epsilon(radius, min(found.spacing), max(dimension, 2))
+        line += f"; as a tumor it suits epsilon = {figures['epsilon']:g}"
         warnings += speck_warnings(pieces)
     if found.voxels in (0, found.inside.size):
         warnings.append(f"the mask is {'all tumor' if found.voxels else 'empty'}: a run refuses it")

@@ -6,6 +6,7 @@ from .images import WRITTEN_ENDINGS, read_image
 from .maps import read_map
 from .masks import MaskFile
 from .options import MaskOptions
+from .organ import Organ
 from .sampling import dice, sample
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "FieldFile",
     "MaskFile",
     "MaskOptions",
+    "Organ",
     "dice",
     "read_image",
     "read_map",

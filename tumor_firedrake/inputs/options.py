@@ -11,6 +11,9 @@ from ..support import checks
 from ..support.errors import InputError
 from .images import HEADERS
 
+# The keys that say where a mask lies, rather than which of its pixels count.
+PLACING = ("slice", "slice_axis", "spacing", "placement", "scale", "offset")
+
 
 @dataclass(frozen=True, kw_only=True)
 class MaskOptions:

@@ -15,6 +15,12 @@ def cell_sizes(points: Array, cells: Array) -> Array:
     return np.cbrt(np.abs((np.cross(edges[:, 0], edges[:, 1]) * edges[:, 2]).sum(axis=1)))
 
 
+def bisections(sizes: Array, dimension: int) -> Array | None:
+    """How often the largest cell would be bisected to give each size; None if not all are so."""
+    counts = dimension * np.log2(sizes.max() / sizes)
+    return np.rint(counts) if np.allclose(counts, np.rint(counts), rtol=0, atol=0.01) else None
+
+
 def mesh_size(grid: Grid) -> float:
     """The size of the largest cell."""
     if grid.simplicial:

@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from ..parameters import Refinement
 from ..support.data import Array, Grid
 from ..support.points import search_tree
-from .cells import cell_sizes
+from .cells import bisections, cell_sizes
 from .lattice import Lattice
+from .split import Splitter
 from .transfer import rows_matrix
 
 # From points to one or more phase fields there, of shape (fields, points).
@@ -71,10 +72,11 @@ def refine(
 
     Returns the phases at the band's points too. `phases` is asked once for each, in their order.
     """
-    bisector = _Bisector(coarse)
     points, cells = coarse.points, coarse.cells
     sizes = cell_sizes(points, cells)
-    coarse_size = sizes.max()
+    coarse_size, counts = sizes.max(), bisections(sizes, coarse.dimension)
+    between = counts is not None and (counts % coarse.dimension).any()
+    bisector = Splitter(coarse) if between else Bisector(coarse)
     fine_size = coarse_size / 2**refinement.levels
     padding = refinement.padding * fine_size if padded else 0.0
     tree = search_tree(seeds) if len(seeds) else None
@@ -94,7 +96,7 @@ def refine(
             margin = refinement.grading * (coarse_size / 2 ** (level + 1) - fine_size)
             marked[rest] = _within(tree, points[cells[rest]], padding + margin)
         if marked.any():
-            interpolation = bisector.bisect(marked)
+            interpolation = bisector.bisect(marked, size / 2)
             points, cells = bisector.points, bisector.cells
             sizes = cell_sizes(points, cells)
             values = np.hstack([values, phases(points[values.shape[1] :])])
@@ -117,7 +119,7 @@ def _within(tree: Any, corners: Array, distance: float) -> Array:
     return tree.query(centres, distance_upper_bound=reach.max())[0] <= reach
 
 
-class _Bisector:
+class Bisector:
     """A netgen mesh that is read and marked through arrays. New points follow the old ones."""
 
     def __init__(self, grid: Grid) -> None:
@@ -132,8 +134,8 @@ class _Bisector:
         mesh = self._mesh
         return (mesh.Elements2D() if self._dimension == 2 else mesh.Elements3D()).NumPy()
 
-    def bisect(self, marked: Array) -> sp.csr_array:
-        """Halve the marked cells. Returns the interpolation from the old points to the new."""
+    def bisect(self, marked: Array, size: float = 0.0) -> sp.csr_array:
+        """Halve the marked cells, whatever `size`. Returns the interpolation from the old points to the new."""
         old_points, old_cells, mesh = self.points, self.cells, self._mesh
         self._elements()["refine"] = marked
         mesh.Refine(adaptive=True)

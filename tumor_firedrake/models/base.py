@@ -12,10 +12,12 @@ from typing import Any, ClassVar
 import firedrake as fd
 import ufl
 
+from ..maps import ByTissue
 from ..parameters import BDF_ORDERS, ModelParameters
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
+from ..treatments import Treatment
 from .potential import Potential
 from .schemes import Weights, lagrange
 from .species import Species, checked_name
@@ -69,8 +71,8 @@ class Model(ModelParameters, abc.ABC):
     """A Cahn–Hilliard model for the phase u, the chemical potential w and the nutrient σ.
 
     Any parameter but `epsilon` and `penalty` may vary: give it as UFL, a Firedrake function, an
-    array over the domain's box, a `Map`, or a term. A term is a function that returns UFL; it
-    names what it needs among `t`, `x`, the fields, the parameters and `given`.
+    array over the domain's box, a `Map`, a `ByTissue`, or a term. A term is a function that
+    returns UFL; it names what it needs among `t`, `x`, the fields, the parameters and `given`.
 
     Args:
         species: further fields.
@@ -78,17 +80,21 @@ class Model(ModelParameters, abc.ABC):
         inflows: for `u`, `sigma` or a species, a term for what enters through the boundary per
             area and time; or several terms, by boundary tag or tuple of tags.
         switches: the times at which a term jumps. Steps land on them and start afresh.
+        treatments: each a `Radiation`, a `Drug` or a `Resection`.
     """
 
     species: Sequence[Species] = field(default=(), hash=False)
     given: Mapping[str, Any] = field(default_factory=dict, hash=False)
     inflows: Mapping[str, Any] = field(default_factory=dict, hash=False)
     switches: Sequence[float] = field(default=(), hash=False)
+    treatments: Sequence[Treatment] = field(default=(), hash=False)
 
     # Whether σ follows from u by `steady_nutrient`, or is a third unknown of `equations`.
     quasi_steady: ClassVar[bool] = False
     # The order of the model's own one-step scheme, called `paper`.
     paper_order: ClassVar[int] = 1
+    # The parameters that may be matrices.
+    tensors: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +102,12 @@ class Model(ModelParameters, abc.ABC):
         times = {checks.number("switches", t) for t in checks.items("switches", self.switches)}
         object.__setattr__(self, "species", species)
         object.__setattr__(self, "switches", tuple(sorted(times)))
+        object.__setattr__(self, "treatments", tuple(checks.items("treatments", self.treatments)))
+        for treatment in self.treatments:
+            if not isinstance(treatment, Treatment):
+                raise InputError(
+                    f"a treatment is a Radiation, Drug or Resection, not {treatment!r}"
+                )
         for one in species:
             checks.instance("each of species", one, Species)
         checks.instance("given", self.given, Mapping)
@@ -113,7 +125,7 @@ class Model(ModelParameters, abc.ABC):
     def checked_parameter(self, name: str, value: Any) -> Any:
         if isinstance(value, str | PurePath):
             checked_term(name, value)
-        if not varies(value) or name == "penalty":
+        if not varies(value) or name == "penalty" or isinstance(value, ByTissue):
             return super().checked_parameter(name, value)
         if is_uniform(value):
             super().checked_parameter(name, float(value))
@@ -156,7 +168,8 @@ class Model(ModelParameters, abc.ABC):
         for name in self.varying_parameters:  # so that a term which needs a later one is told so
             delattr(k, name)
         for name, value in pending.items():
-            setattr(k, name, evaluate(name, value, k, ranks=() if name in self.given else (0,)))
+            ranks = () if name in self.given else (0, 2) if name in self.tensors else (0,)
+            setattr(k, name, evaluate(name, value, k, ranks=ranks))
         return k
 
     def order(self, scheme: str) -> int:

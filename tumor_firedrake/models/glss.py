@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 import ufl
 from ufl import conditional, dx, grad, inner
@@ -12,8 +13,9 @@ from ufl.domain import extract_unique_domain
 from ..parameters import GLSSParameters
 from ..support.errors import InputError
 from ..support.forms import lumped
-from .base import Equations, Model, Past
+from .base import Equations, Past
 from .lattice import corrected_gradient
+from .mobility import Mobile
 from .potential import Potential, slope
 from .terms import Expr, Term, evaluate
 
@@ -21,32 +23,33 @@ DOUBLE_WELL = Potential(convex=lambda u: (u * u * u * u + 1) / 4, expansive=lamb
 
 
 @dataclass(frozen=True, kw_only=True)
-class GLSS(GLSSParameters, Model):
+class GLSS(GLSSParameters, Mobile):
     """Growth with chemotaxis, active transport and a quasi-steady nutrient.
 
     Beside the parameters and the arguments of every `Model`, it takes three terms.
 
     Args:
-        mobility: `mobility(u, ...)`, a scalar or a matrix; by default (1 + u)²/2.
+        mobility: a factor on (1 + u)²/2, which may vary or be a matrix; or `mobility(u, ...)` in
+            place of both.
         source: `source(u, sigma, ...)`; by default (Pσ − A)(1 + u).
         psi: a `Potential` in place of the double well.
     """
 
     quasi_steady = True
 
-    mobility: Term | None = None
+    mobility: Any = 1.0
     source: Term | None = None
     psi: Potential | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_terms("mobility", "source")
+        self._check_terms("source")
         if self.psi is not None and self.potential == "obstacle":
             raise InputError("psi replaces the smooth potential; it cannot go with the obstacle")
 
     def coefficients(self, **replacements: Expr) -> SimpleNamespace:
         # With D = 1 the stiffness matrix of the nutrient never changes.
-        if "diffusivity" not in replacements and self.diffusivity == 1:
+        if "diffusivity" not in replacements and self._is("diffusivity", 1):
             replacements["diffusivity"] = 1.0
         return super().coefficients(**replacements)
 
@@ -56,10 +59,8 @@ class GLSS(GLSSParameters, Model):
         u, w = new
         dx_h, tau, sigma = lumped(extract_unique_domain(u)), past.tau, past.sigma_lag
         beta, eps, chi = k.surface_tension, k.epsilon, k.chemotaxis
-        mobility = (1 + past.u_lag) ** 2 / 2
+        mobility = self._mobility(k, past.u_lag, (1 + past.u_lag) ** 2 / 2)
         source = (k.proliferation * sigma - k.apoptosis) * (u + 1)
-        if self.mobility is not None:
-            mobility = evaluate("mobility", self.mobility, k, ranks=(0, 2), u=past.u_lag)
         if self.source is not None:
             source = evaluate("source", self.source, k, u=u, sigma=sigma)
 
@@ -85,7 +86,10 @@ class GLSS(GLSSParameters, Model):
         # The floor acts only where u overshoots so far that D(u) would turn negative.
         D_u = ufl.max_value((1 + D) / 2 + (1 - D) / 2 * u, ufl.min_value(1, D) / 10)
         flux = D_u * inner(grad(sigma) - k.active_transport * grad(u), grad(v)) * dx
-        return flux + k.consumption / 2 * (u + 1) * sigma * v * lumped(extract_unique_domain(u))
+        uptake = k.consumption / 2 * (u + 1) * sigma
+        if not self._is("vascular_supply", 0):
+            uptake -= k.vascular_supply * (k.boundary_nutrient - sigma)
+        return flux + uptake * v * lumped(extract_unique_domain(u))
 
     def energy(self, k: SimpleNamespace, u: Expr, sigma: Expr) -> ufl.Form:
         """The Ginzburg–Landau energy, with the obstacle's penalty."""

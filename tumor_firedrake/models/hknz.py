@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 import ufl
 from ufl import dx, grad, inner
@@ -10,7 +11,8 @@ from ufl.domain import extract_unique_domain
 
 from ..parameters import HKNZParameters
 from ..support.forms import lumped
-from .base import Equations, Model, Past
+from .base import Equations, Past
+from .mobility import Mobile
 from .potential import Potential, slope
 from .terms import Expr, Term, evaluate
 
@@ -21,26 +23,26 @@ DOUBLE_WELL = Potential(
 
 
 @dataclass(frozen=True, kw_only=True)
-class HKNZ(HKNZParameters, Model):
+class HKNZ(HKNZParameters, Mobile):
     """Growth that turns nutrient into tumor: ∫(u + σ) is conserved and the energy falls.
 
     Beside the parameters and the arguments of every `Model`, it takes three terms.
 
     Args:
-        mobility: `mobility(u, ...)`, a scalar or a matrix; by default 1.
-        growth: `growth(u, ...)`; by default p(u) = p0 max(1 − u², 0).
+        mobility: a scalar or a matrix, which may vary; or `mobility(u, ...)`.
+        growth: `growth(u, ...)`; by default p(u) = p0 max(1 − u² − θ, 0).
         psi: a `Potential` in place of the double well.
     """
 
     paper_order = 2
 
-    mobility: Term | None = None
+    mobility: Any = 1.0
     growth: Term | None = None
     psi: Potential | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_terms("mobility", "growth")
+        self._check_terms("growth")
 
     def equations(
         self, k: SimpleNamespace, new: Sequence[Expr], past: Past, scheme: str
@@ -48,9 +50,8 @@ class HKNZ(HKNZParameters, Model):
         u, w, sigma = new
         dx_h, tau, lag = lumped(extract_unique_domain(u)), past.tau, past.u_lag
         eps, s, psi = k.epsilon, k.regularization, self._psi(k)
-        mobility, p = 1, k.proliferation * ufl.max_value(1 - lag * lag, 0)
-        if self.mobility is not None:
-            mobility = evaluate("mobility", self.mobility, k, ranks=(0, 2), u=lag)
+        mobility, top = self._mobility(k, lag, 1), 1 if self._is("cutoff", 0) else 1 - k.cutoff
+        p = k.proliferation * ufl.max_value(top - lag * lag, 0)
         if self.growth is not None:
             p = evaluate("growth", self.growth, k, u=lag)
 
@@ -74,8 +75,11 @@ class HKNZ(HKNZParameters, Model):
             return (w - force / eps - convexity * du) * v * dx_h - tension
 
         def nutrient(v: Expr) -> ufl.Form:
-            flux = tau * inner(grad(sigma_mid), grad(v)) * dx
-            return (sigma - past.sigma + tau * exchange) * v * dx_h + flux
+            D, uptake = 1 if self._is("diffusivity", 1) else k.diffusivity, exchange
+            if not self._is("vascular_supply", 0):
+                uptake -= k.vascular_supply * (k.boundary_nutrient - sigma_mid)
+            flux = tau * inner(D * grad(sigma_mid), grad(v)) * dx
+            return (sigma - past.sigma + tau * uptake) * v * dx_h + flux
 
         return Equations(
             mass, potential, nutrient=nutrient, saddle=(s / tau, s / tau, 1 / (2 * tau))

@@ -17,11 +17,15 @@ def lagrange(nodes: Array, x: float) -> Array:
 
 @dataclass(frozen=True)
 class Weights:
-    """How a time scheme forms the `Past` from the latest time levels, newest first."""
+    """How a time scheme forms the `Past` from the latest time levels, newest first.
+
+    `times` are those of the new level and of the known ones, for a step.
+    """
 
     tau: float
     base: Sequence[float] = (1.0,)
     lag: Sequence[float] = (1.0,)
+    times: Sequence[float] = ()
 
     @classmethod
     def bdf(cls, tau: float, offsets: Array) -> "Weights":

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..maps import Map
+from ..maps import ByTissue, Map
 from ..support import checks
 from ..support.errors import InputError
 
@@ -23,7 +23,12 @@ _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONL
 def varies(value: Any) -> bool:
     """Whether a value is UFL, an array, a `Map` or a function, rather than a plain number."""
     is_array = isinstance(value, np.ndarray) and value.ndim > 0
-    return is_array or isinstance(value, ufl.core.expr.Expr | Map) or callable(value)
+    return is_array or isinstance(value, ufl.core.expr.Expr | Map | ByTissue) or callable(value)
+
+
+def is_term(value: Any) -> bool:
+    """Whether a value is a Python function. UFL can be called too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
 def is_uniform(value: Any) -> bool:
@@ -52,7 +57,7 @@ def evaluate(
     default keep it. Its first ones may have names of the user's choice, and then take `leading`
     in order.
     """
-    if callable(term) and not isinstance(term, ufl.core.expr.Expr):
+    if is_term(term):
         positional, named = _arguments(name, term, k, leading)
         term = term(*positional, **named)
         if not isinstance(term, Real | ufl.core.expr.Expr):

@@ -13,12 +13,14 @@ from ..inputs import WRITTEN_ENDINGS
 from ..parameters import AXES
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError
-from . import checkpoints, fields, history
+from ..treatments import Treatment, marks
+from ..units import Units
+from . import anatomy, checkpoints, fields, history
 from .files import PARTIAL, atomic, numbered
 
 CASE = "case.toml"
 DESCRIPTION = "run.json"
-PICTURES = ("summary.png", "animation.gif", "isosurface.png", "slices.png")
+PICTURES = ("summary.png", "animation.gif", "isosurface.png", "slices.png", "anatomy.png")
 VERIFICATION = ("verify.json", "verify.png")
 MASKS = tuple(f"final_mask{end}" for end in WRITTEN_ENDINGS)
 
@@ -71,6 +73,13 @@ class RunFolder:
         description = _description(self.path)
         warnings = dict.fromkeys([*description["warnings"], *messages])
         self._describe(description | {"warnings": list(warnings)})
+
+    def annotate(self, units: Units, dimension: int, treatments: Sequence[Treatment]) -> None:
+        """Add to run.json what the numbers are in, and when the treatments are."""
+        named = {"length": units.length, "time": units.time, "volume": units.volume(dimension)}
+        named |= {"start": units.start and units.start.isoformat()}  # type: ignore[dict-item]
+        more = {"units": {k: x for k, x in named.items() if x}, "treatments": marks(treatments)}
+        self._describe(_description(self.path) | {key: x for key, x in more.items() if x})
 
     def rewind(self, report: Report) -> None:
         """Drop what was written after the reported step, since the run will write it again."""
@@ -142,7 +151,15 @@ class RunFolder:
 
     def _results(self) -> list[Path]:
         """The files present that a run writes, with the checkpoints first."""
-        names = (history.NAME, fields.INDEX, fields.FINAL, CASE, DESCRIPTION, *PICTURES, *MASKS)
+        names: tuple[str, ...] = (
+            history.NAME,
+            fields.INDEX,
+            fields.FINAL,
+            CASE,
+            DESCRIPTION,
+            anatomy.NAME,
+        )
+        names += (*PICTURES, *MASKS)
         return [
             *checkpoints.list_checkpoints(self.path).values(),
             *numbered(self.path / checkpoints.FOLDER, ".damaged").values(),
@@ -158,6 +175,19 @@ def read_symmetry(folder: Path) -> list[int]:
 
 def read_warnings(folder: Path) -> list[str]:
     return list(_description(folder)["warnings"])
+
+
+def read_annotations(folder: Path) -> tuple[Units, list[dict[str, Any]]]:
+    """The units, and the kind and times of each treatment."""
+    description = _description(folder)
+    try:
+        named = {key: x for key, x in description.get("units", {}).items() if key != "volume"}
+        return Units(**named), [
+            {"kind": mark["kind"], "times": [float(time) for time in mark["times"]]}
+            for mark in description.get("treatments", [])
+        ]
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder / DESCRIPTION} is damaged ({error})") from error
 
 
 def _description(folder: Path) -> dict[str, Any]:

@@ -17,12 +17,15 @@ from PIL import Image
 from tqdm import tqdm
 
 from ..output import fields, history
+from ..output.anatomy import read_anatomy
 from ..output.files import atomic
-from ..output.folder import read_symmetry, read_warnings
+from ..output.folder import read_annotations, read_symmetry, read_warnings
 from ..parameters import AXES
-from ..support.data import Array, Snapshot
+from ..support.data import Array
 from ..support.errors import InputError
 from . import panels
+from .anatomy import anatomy_figure
+from .annotations import add_units, mark_treatments, time_text
 from .geometry import Scene, Section, window_around
 
 STILLS = 4
@@ -65,16 +68,20 @@ logger = logging.getLogger("tumor_firedrake")
 
 
 def plot_summary(folder: str | Path) -> Path:
-    """Write summary.png: tumor, mesh and nutrient at a few times, above the history."""
+    """Write summary.png: tumor, mesh and nutrient at a few times, above the history.
+
+    A run with an image of the anatomy gets anatomy.png too.
+    """
     with matplotlib.style.context(STYLE):
-        return _Pictures(Path(folder)).summary()
+        pictures = _Pictures(Path(folder))
+        return [pictures.summary(), *pictures.anatomy()][0]
 
 
 def plot_run(folder: str | Path, *, animation: bool = True) -> list[Path]:
     """Write the summary, the animation, and for 3D the last isosurface and slices."""
     with matplotlib.style.context(STYLE):
         pictures = _Pictures(Path(folder))
-        paths = [pictures.summary()]
+        paths = [pictures.summary(), *pictures.anatomy()]
         if pictures.solid:
             paths += [pictures.isosurface(), pictures.slices()]
         if animation:
@@ -91,6 +98,7 @@ class _Pictures:
         self.folder = folder
         self.rows = history.read_history(folder / history.NAME)
         self.mirrors = read_symmetry(folder)
+        self.units, self.marks = read_annotations(folder)
         self.entries = fields.read_index(folder)
         self.damaged: set[fields.Entry] = set()
         self.stills = list(self._scenes(_spread(self.entries, STILLS)))
@@ -126,7 +134,7 @@ class _Pictures:
             if self.solid:
                 first = top.add_subplot(grid[0, column], projection="3d")
                 panels.draw_isosurface(first, *scene.isosurface(), self.cube)
-            first.set_title(_time(scene.snapshot))
+            first.set_title(self._time(scene))
             panels.draw_tumor(tumor, section, self.plane)
             for ax, name in zip(others, labels, strict=True):
                 panels.draw_field(ax, section, self.plane, colors[name], name)
@@ -145,20 +153,28 @@ class _Pictures:
         for ax, name in zip(others, labels, strict=True):
             _colorbar(ax, colors[name], labels[name] + where)
         mesh.text(1.06, 0.5, "mesh" + where, transform=mesh.transAxes, rotation=90, va="center")
-        panels.draw_history(bottom.subplots(1, 3), self.rows, mirrored=bool(self.mirrors))
+        curves = bottom.subplots(1, 3)
+        panels.draw_history(curves, self.rows, mirrored=bool(self.mirrors))
+        mark_treatments(curves[0], self.marks)
         return self._save(figure, "summary.png")
+
+    def anatomy(self) -> list[Path]:
+        if (image := read_anatomy(self.folder)) is None:
+            return []
+        labels, unit = [self._time(scene) for scene in self.stills], self.units.length or ""
+        return [self._save(anatomy_figure(image, self.stills, labels, unit), "anatomy.png")]
 
     def isosurface(self) -> Path:
         figure = Figure(figsize=(5.5, 5.5), layout="constrained")
         ax = figure.add_subplot(projection="3d")
         panels.draw_isosurface(ax, *self.stills[-1].isosurface(), self.cube)
-        ax.set_title(f"$u = 0$ at {_time(self.stills[-1].snapshot)}")
+        ax.set_title(f"$u = 0$ at {self._time(self.stills[-1])}")
         return self._save(figure, "isosurface.png")
 
     def slices(self) -> Path:
         scene = self.stills[-1]
         figure = Figure(figsize=(9, 5.8), layout="constrained")
-        figure.suptitle(_time(scene.snapshot))
+        figure.suptitle(self._time(scene))
         tumors, nutrients = figure.subplots(2, 3)
         planes = [(normal, scene.position_through_tumor(normal)) for normal in range(3)]
         windows = [np.delete(self.window, normal, axis=1) for normal in range(3)]
@@ -206,7 +222,8 @@ class _Pictures:
         panels.draw_field(right, section, self.plane, self.nutrient)
         where = f" at {self._plane_name(2, self.height)}" if self.solid else ""
         _colorbar(right, self.nutrient, _NUTRIENT + where)
-        figure.text(0.46, 0.93, _time(scene.snapshot), size=13)
+        figure.text(0.46, 0.93, self._time(scene), size=13)
+        add_units(figure, self.units, scene.dimension)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         pixels = np.array(canvas.buffer_rgba())[..., :3]
@@ -228,9 +245,14 @@ class _Pictures:
     def _plane_name(self, normal: int, position: float) -> str:
         if abs(position) < 1e-9 * np.ptp(self.window[:, normal]):
             position = 0
-        return f"${AXES[normal]}$ = {position:.3g}".replace("-", "\N{MINUS SIGN}")
+        unit = f" {self.units.length}" if self.units.length else ""
+        return f"${AXES[normal]}$ = {position:.3g}{unit}".replace("-", "\N{MINUS SIGN}")
+
+    def _time(self, scene: Scene) -> str:
+        return time_text(scene.snapshot.time, self.units)
 
     def _save(self, figure: Figure, name: str) -> Path:
+        add_units(figure, self.units, self.stills[-1].dimension)
         with atomic(self.folder / name) as partial:
             figure.savefig(partial, format="png", dpi=_DPI)
         return self.folder / name
@@ -253,10 +275,6 @@ def _warning_text(warnings: Sequence[str]) -> str:
     if len(warnings) > len(shown):
         shown.append(f"run.json has {len(warnings) - len(shown)} more.")
     return "\n".join(textwrap.fill(t, 125, max_lines=5, break_on_hyphens=False) for t in shown)
-
-
-def _time(snapshot: Snapshot) -> str:
-    return f"$t$ = {snapshot.time:.4g}"
 
 
 def _aspect(window: Array) -> float:

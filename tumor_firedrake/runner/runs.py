@@ -4,7 +4,6 @@ import logging
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +12,19 @@ from mpi4py import MPI
 from ..case import Case
 from ..case.output import default_every
 from ..case.saved import load_saved_case
+from ..maps import Map
 from ..models import GLSS, HKNZ
+from ..output.anatomy import write_anatomy
 from ..output.checkpoints import newest_state
 from ..output.folder import RunFolder
 from ..output.progress import showing_messages
 from ..parameters import Box, TimeStepping
 from ..stepping.simulation import Simulation
 from ..support import checks
-from ..support.data import State
+from ..support.data import Snapshot, State
 from ..support.errors import InputError
 from ..support.ranks import on_root
+from ..units import Units
 from .recorder import Recorder, Schedule
 
 logger = logging.getLogger("tumor_firedrake")
@@ -30,7 +32,9 @@ logger = logging.getLogger("tumor_firedrake")
 
 def arguments_of(case: Case) -> dict[str, Any]:
     """What a case says of the arguments of `Simulation`."""
-    model = (GLSS if case.model == "glss" else HKNZ)(**asdict(case.parameters))
+    model = (GLSS if case.model == "glss" else HKNZ)(
+        **vars(case.parameters), treatments=case.treatments
+    )
     names = ["domain", "initial", "time", "nutrient", "refinement", "supply", "preset"]
     names += ["solver_parameters", "nutrient_parameters"]
     return {"model": model} | {name: getattr(case, name) for name in names}
@@ -63,6 +67,8 @@ def record(
     resume: bool = False,
     plot: bool = True,
     callback: Callable[[Simulation], object] | None = None,
+    units: Units | None = None,
+    anatomy: Map | None = None,
 ) -> None:
     """Run a simulation to its end, or for `steps` steps, and write the folder `out`.
 
@@ -71,8 +77,12 @@ def record(
     must be the one that wrote them, or be made with `state=load_state(out)`.
 
     `callback` gets the simulation after each step, on all ranks, before anything of that step is
-    written. It may read the fields or change them.
+    written. It may read the fields or change them. `units` go on the pictures and into run.json,
+    and with `anatomy` the outlines are drawn over that image too.
     """
+    checks.instance("units", units or Units(), Units)
+    if anatomy is not None:
+        checks.instance("anatomy", anatomy, Map)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the simulation, not {callback!r}")
     if resume and overwrite:
@@ -89,6 +99,7 @@ def record(
         else:
             on_root(comm, lambda: folder.claim(overwrite=overwrite))
             on_root(comm, lambda: folder.start(_symmetry(simulation.domain)))
+        _annotate(simulation, folder, units or Units(), lambda: anatomy)
         way_on = (
             f"make the Simulation with state=load_state({str(out)!r}) and record with resume=True"
         )
@@ -169,9 +180,28 @@ def _record_case(
     plot: bool,
 ) -> None:
     way_on = f"tumor-firedrake resume {shlex.quote(str(folder.path))}"
-    Recorder(simulation, folder, schedule, way_on).run(
-        new=new, plot=plot, export=lambda snapshot: case.export_mask(snapshot, folder.path)
-    )
+    _annotate(simulation, folder, case.units, case.background if new else lambda: None)
+
+    def export(snapshot: Snapshot) -> None:
+        case.export_mask(snapshot, folder.path)
+        for warning in case.organ.overrun(case.initial, snapshot) if case.organ else ():
+            logger.warning(warning)
+            folder.warn([warning])
+
+    Recorder(simulation, folder, schedule, way_on).run(new=new, plot=plot, export=export)
+
+
+def _annotate(
+    simulation: Simulation, folder: RunFolder, units: Units, anatomy: Callable[[], Map | None]
+) -> None:
+    dimension = simulation.mesh.geometric_dimension
+
+    def write() -> None:
+        folder.annotate(units, dimension, simulation.model.treatments)
+        if image := anatomy():
+            write_anatomy(folder.path, image)
+
+    on_root(simulation.comm, write)
 
 
 def _schedule(case: Case, steps: int | None) -> Schedule:

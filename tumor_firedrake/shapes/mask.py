@@ -24,6 +24,7 @@ class Mask(Sampled):
     """
 
     name = "mask"
+    may_fill = False  # whether every pixel may be true
     _BAND = 3  # pixels about the outline in which the distance is interpolated between pixels
     _MARGIN = 8  # pixels kept about the tumor: room for the smoothing
     _SPECK = 8  # pixels of a piece that has no staircase to smooth
@@ -32,7 +33,7 @@ class Mask(Sampled):
         super().__init__(np.asarray(inside, dtype=bool), affine)
         if not self.values.any():
             raise InputError("the mask is empty: no pixel is tumor")
-        if self.values.all():
+        if self.values.all() and not self.may_fill:
             raise InputError("the mask is all tumor: no pixel is background")
         self.bounds = bounds
 

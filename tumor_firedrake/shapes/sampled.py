@@ -21,6 +21,9 @@ class Sampled(Shape):
         self.values, self.warnings = values, []
         self.affine = np.asarray(affine, dtype=float)
 
+    def profile(self, points: Array, epsilon: float) -> Array:
+        return interpolate(self.values, self.indices(points))
+
     def points(self, indices: Array | None = None) -> Array:
         """Where (n, d) indices lie in the domain; by default all, in the order of `values.flat`."""
         if indices is None:
@@ -52,9 +55,6 @@ class Field(Sampled):
         affine = np.diag([*np.subtract(upper, lower) / np.subtract(values.shape, 1), 1.0])
         affine[:-1, -1] = lower
         super().__init__(values, affine)
-
-    def profile(self, points: Array, epsilon: float) -> Array:
-        return interpolate(self.values, self.indices(points))
 
     def seeds(self, dimension: int) -> Array:
         return self.points(thin_out(np.concatenate([at for _, at in crossings(self.values)])))

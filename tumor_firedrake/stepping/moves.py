@@ -8,6 +8,7 @@ levels, in the shape (levels, fields, own nodes).
 import abc
 import warnings
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from ..meshing.adapt import OUTSIDE
 from ..meshing.space import Nodes
 from ..meshing.transfer import Spread, Transfer
 from ..models import Weights
+from ..models.base import U
 from ..solvers.newton import Counts, StepFailure
 from ..support.data import Array
 from .levels import Levels
@@ -82,7 +84,7 @@ class _Sweep(Move):
         stage, weights, time = self._plan[index]
         solved = [row for earlier, _, _ in self._plan[:index] for row in earlier.rows]
         recipe = stage.known.recipe(stage.used, weights, solved)
-        stage.known.load(recipe, (fields, *levels.values), weights.tau, time)
+        stage.known.load(recipe, (fields, *levels.values), weights, time)
         return recipe
 
     def _reverse(
@@ -127,7 +129,8 @@ class Advance(_Sweep):
         end = time * (1 - _INSIDE)
         centre = end - (1 - model.scheme_centre(scheme)) * tau
         bdf = Weights.bdf(tau, offsets[: model.order(scheme)])
-        phase = stepper.phase, model.weights(scheme, tau, offsets), centre
+        weights = replace(model.weights(scheme, tau, offsets), times=(time, *levels.times))
+        phase = stepper.phase, weights, centre
         super().__init__([phase, *((stage, bdf, end) for stage in stepper.scalars)], method)
 
     def forward(self, levels: Levels, values: Values) -> Levels:
@@ -195,6 +198,29 @@ class Remesh(Move):
         result = np.zeros((len(adjoint), *before.latest.shape))
         result[: len(known)] = self._old.own(self._transfer.pull_back(known, self._spreads, seeds))
         return result, {}
+
+
+class Cut(Move):
+    """Take a region's `share` of each node out of the tumor's, as far as there is any."""
+
+    def __init__(self, share: Array) -> None:
+        self._share = share
+
+    def forward(self, levels: Levels, values: Values) -> Levels:
+        fields = levels.latest.copy()
+        fields[U] = cut(fields[U], self._share)
+        return levels.with_latest(fields)
+
+    def backward(
+        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+    ) -> tuple[Array, Gradient]:
+        rest = adjoint.copy()
+        rest[0, U] *= after.latest[U] != -1
+        return rest, {}
+
+
+def cut(u: Array, share: Array) -> Array:
+    return np.maximum(u - 2 * share, np.minimum(u, -1))
 
 
 class Overwrite(Move):

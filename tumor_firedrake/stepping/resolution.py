@@ -57,7 +57,7 @@ def chosen_for(
     """The domain, refinement and time stepping that reach an accuracy."""
     coarse = Domain(domain, None, comm)
     shapes = starting_shapes(model, initial, nutrient, coarse.coarse)
-    uniform = not (model.varying_parameters or model.species or model.inflows)
+    uniform = not (model.varying_parameters or model.species or model.inflows or model.treatments)
     if model.varying_parameters:
         solution = Solution(model, coarse, time.scheme, Boundary(model, coarse, None), id)
         solution.start(shapes)

@@ -24,6 +24,7 @@ from ..support import checks
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError, SolveError
 from ..support.ranks import holding_interrupts
+from ..treatments import Calendar
 from .boundary import Boundary
 from .initial import as_shape, starting_shapes
 from .levels import Levels
@@ -48,7 +49,7 @@ class Simulation:
 
     Args:
         model: `GLSS(...)`, `HKNZ(...)` or your own `Model`.
-        domain: a `Box` or a Firedrake mesh; with `refinement` it is the coarse mesh.
+        domain: a `Box`, a Firedrake mesh or an `Organ.mesh`; with `refinement`, the coarse mesh.
         initial: u at time 0: a `Shape`, a `Map`, an array over the domain's box, UFL, a Firedrake
             function, or a Python function from the coordinates x to UFL.
         time: the step, the end time and the scheme.
@@ -119,6 +120,7 @@ class Simulation:
         error = time.leeway * (time.tolerance or 0.0)
         method = Method(preset, preset, options, precise=self._precise, error=error)
         self._strategy = Strategy(method, self._domain.coarse.dimension)
+        self._calendar = Calendar(model.switches, model.treatments)
         boundary = Boundary(model, self._domain, supply)
         self._solution = Solution(model, self._domain, time.scheme, boundary, self._witness)
         with self._solution.taped():
@@ -206,13 +208,15 @@ class Simulation:
             raise InputError(f"until is {until:g}, but the run is already at t = {self.time:g}")
         grid = solution.nodes.grid
         with self._changing():
-            if any(math.isclose(self.time, t, rel_tol=_ROUNDING) for t in self.model.switches):
+            if self._calendar.jumps_at(self.time):
                 self._restart()
             refinement, latest = self.refinement, solution.levels.latest
             if refinement and self.steps and (refinement.every_step or solution.reach(latest)):
                 solution.remesh(self.stepping.end)
             step, levels, self._wanted = self._attempt(min(until, self._next_switch()))
             solution.accept(step, levels)
+            if self._resect():
+                self._restart()
             remeshed = solution.nodes.grid is not grid
             self._measure(self.steps + 1, step.tau, step.counts, remeshed, started)
             if note := self._strategy.review(step.tau, step.counts["phase"]):
@@ -257,6 +261,7 @@ class Simulation:
 
     def _start(self, shapes: Mapping[str, Shape], started: float) -> None:
         self._solution.start(shapes)
+        self._resect()
         self._wanted = self.stepping.step
         self.report = Report(*[0] * len(fields(Report)))
         # The paper's scheme takes its first step with the initial σ as it is given.
@@ -277,7 +282,8 @@ class Simulation:
     def _restart(self, *, nutrient: bool = True) -> dict[str, Counts]:
         """Start the scheme afresh from the latest level, after a jump in the fields or a term."""
         self._check_rates()
-        self._wanted = first_step(self.stepping, self._wanted, self._next_switch() - self.time)
+        time = self._solution.levels.time
+        self._wanted = first_step(self.stepping, self._wanted, self._next_switch() - time)
         for method in (self._strategy.method(), RESCUE):
             try:
                 counts = self._solution.restart(self.stepping.step, method, nutrient=nutrient)
@@ -293,6 +299,13 @@ class Simulation:
         self.report = replace(self.report, **self._solution.measures())
         return counts
 
+    def _resect(self) -> bool:
+        """Carry out the resections of the latest level's time. Returns whether there are any."""
+        regions = self._calendar.resections_at(self._solution.levels.time)
+        for region in regions:
+            self._solution.resect(region)
+        return bool(regions)
+
     def _check_rates(self) -> None:
         self._fastest = in_numbers(self.model, self._solution, fastest=True)
         check_growth_limit(self._fastest, self.stepping, self._most_nutrient())
@@ -305,7 +318,8 @@ class Simulation:
         return end if until is None else min(end, checks.number("until", until))
 
     def _next_switch(self) -> float:
-        return next((t for t in self.model.switches if not self._has_reached(t)), math.inf)
+        now = self._solution.levels.time
+        return next((t for t in self._calendar.stops if now < t * (1 - _ROUNDING)), math.inf)
 
     def _has_reached(self, time: float) -> bool:
         return self.time >= time * (1 - _ROUNDING)
@@ -356,10 +370,13 @@ class Simulation:
                 raise self._give_up(trouble, tau)
 
     def _longest_step(self) -> float:
-        """Adaptive steps keep τ(Pσ − A) at most a half; fixed ones were checked at the start."""
-        if self.stepping.tolerance is None:
-            return math.inf
-        rate = growth_rate(self._fastest, self._most_nutrient())
+        """Adaptive steps keep τ(Pσ − A) at most a half; fixed ones were checked at the start.
+
+        Any step is shortened so that a treatment kills at most a quarter of the tumor in it.
+        """
+        rate = 2 * self._calendar.rate(self.time)
+        if self.stepping.tolerance is not None:
+            rate = max(rate, growth_rate(self._fastest, self._most_nutrient()))
         return 0.5 / rate if rate > 0 else math.inf
 
     def _give_up(self, trouble: str, tau: float) -> SolveError:

@@ -2,7 +2,7 @@
 
 import gc
 import importlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -31,7 +31,7 @@ from ..support.errors import InputError
 from .boundary import Boundary
 from .initial import Blend, profile, share_of, taped_expression
 from .levels import Levels
-from .moves import Advance, Move, Overwrite, Remesh, Restart
+from .moves import Advance, Cut, Move, Overwrite, Remesh, Restart, cut
 from .stepper import Stepper
 from .strategy import Method
 from .tape import Taping
@@ -179,21 +179,23 @@ class Solution:
 
     def assign(self, shapes: Mapping[str, Shape], where: Shape | None) -> None:
         """Put shapes into fields, on a mesh that is fine at the old interface and at the new."""
-        domain, band = self._domain, None
-        if domain.refinement and "u" in shapes:
-            grid, u = self.nodes.grid, self.nodes.gather(self.levels.latest[U])
-            interpolation, epsilon = Interpolation(grid), float(self._model.epsilon)
+        epsilon, band = float(self._model.epsilon), None
 
-            def phases(points: Array) -> Array:
-                old, new = interpolation(points) @ u, profile("u", shapes["u"], points, epsilon)
-                share = 1.0 if where is None else share_of(where, points, epsilon)
-                return np.array([old, share * new + (1 - share) * old])
+        def changed(u: Array, points: Array) -> Array:
+            share = 1.0 if where is None else share_of(where, points, epsilon)
+            return share * profile("u", shapes["u"], points, epsilon) + (1 - share) * u
 
-            seeds = [s.seeds(grid.dimension) for s in (shapes["u"], where) if s is not None]
-            seeds.append(interface_points(grid, u[None], domain.refinement.threshold))
-            band = domain.band_around(phases, np.concatenate(seeds))
-            self._move_to(band, interpolation(band.grid.points))
+        if "u" in shapes:
+            band = self._make_room(changed, [shapes["u"], *([where] if where else [])])
         self._blend(shapes, where, band)
+
+    def resect(self, region: Shape) -> None:
+        """Make a region healthy, on a mesh that is fine at the old interface and at the new."""
+        share = partial(share_of, region, epsilon=float(self._model.epsilon))
+        band = self._make_room(lambda u, points: cut(u, share(points)), [region])
+        move = Cut(self.nodes.own(share(self.nodes.grid.points)))
+        self.accept(move, move.forward(self.levels, {}))
+        self._take_sides(band)
 
     def reach(self, fields: Array) -> int:
         """0 while the interface is well inside the fine band; else NEAR or OUTSIDE."""
@@ -244,6 +246,25 @@ class Solution:
         self._place(band.grid, band.sides(levels[0, U]), before.times, levels)
         self._note(Remesh(old, self.nodes, transfer, self._spreads), before)
 
+    def _make_room(
+        self, changed: Callable[[Array, Array], Array], shapes: Sequence[Shape]
+    ) -> Band | None:
+        """Refine for what u at some points is to be `changed` to, and about the shapes."""
+        domain, grid = self._domain, self.nodes.grid
+        if not domain.refinement:
+            return None
+        u, interpolation = self.nodes.gather(self.levels.latest[U]), Interpolation(grid)
+
+        def phases(points: Array) -> Array:
+            old = interpolation(points) @ u
+            return np.array([old, changed(old, points)])
+
+        seeds = [shape.seeds(grid.dimension) for shape in shapes]
+        seeds.append(interface_points(grid, u[None], domain.refinement.threshold))
+        band = domain.band_around(phases, np.concatenate(seeds))
+        self._move_to(band, interpolation(band.grid.points))
+        return band
+
     def _discard_mesh(self) -> None:
         """Meshes and solvers are cyclic garbage. A collection is slow, so small ones may wait."""
         stepper, self._built = self._built, None
@@ -274,6 +295,9 @@ class Solution:
             raise InputError(f"nutrient must be at least 0, not {least:g}")
         for move, after in zip(moves, outcomes[1:], strict=True):
             self.accept(move, after)
+        self._take_sides(band)
+
+    def _take_sides(self, band: Band | None) -> None:
         if band is not None:
             self._sides = self.nodes.own(band.sides(self.nodes.gather(self.levels.latest[U])))
 

@@ -17,6 +17,7 @@ from ..solvers.options import settle
 from ..solvers.presets import Options, eased, tightened
 from ..support.data import Array
 from ..support.forms import Watch
+from .dosing import Dosing
 from .levels import Levels, combine
 from .sensitivity import Sensitivity
 from .strategy import RESCUE, Method
@@ -37,6 +38,7 @@ class Known:
         self.around, names, V = around, model.field_names, around.space.V
         self.tau, self.t = (around.own(fd.Constant(1.0)) for _ in range(2))
         self.now, self.base = ([around.own(fd.Function(V)) for _ in names] for _ in range(2))
+        self.dosing: Dosing | None = None
         spacing = around.space.spacing
         spacing = None if spacing is None else around.own(fd.Constant(spacing))
         lags = self.now[U], self.now[SIGMA]
@@ -52,16 +54,18 @@ class Known:
         recipe |= {f: (i, base) for i, f in enumerate(self.base)}
         return {function: how for function, how in recipe.items() if function in used}
 
-    def load(self, recipe: Recipe, levels: Sequence[Array], tau: float, time: float) -> None:
-        self.tau.assign(tau)
+    def load(self, recipe: Recipe, levels: Sequence[Array], weights: Weights, time: float) -> None:
+        self.tau.assign(weights.tau)
         self.t.assign(time)
-        for function, (row, weights) in recipe.items():
-            function.dat.data_wo[:] = combine(weights, [level[row] for level in levels])
+        if self.dosing:
+            self.dosing.load(weights)
+        for function, (row, factors) in recipe.items():
+            function.dat.data_wo[:] = combine(factors, [level[row] for level in levels])
 
     def look(self, form: ufl.Form, fields: Array, time: float) -> None:
         """Load what a form needs to be evaluated at one time level."""
         recipe = self.recipe(set(form.coefficients()), Weights(1.0), range(len(fields)))
-        self.load(recipe, [fields], 1.0, time)
+        self.load(recipe, [fields], Weights(1.0), time)
         for twin in self.around.twins(form):
             twin.load({})
 

@@ -16,7 +16,9 @@ from ..solvers.presets import Options, Presets
 from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import lumped
+from ..treatments import Course
 from .boundary import Boundary
+from .dosing import Dosing
 from .stages import Explicit, Implicit, Known
 from .surroundings import Surroundings
 
@@ -61,9 +63,11 @@ class Stepper:
         return Explicit(name, row, known, value * test * lumped(self.space.mesh))
 
     def parameter(self, name: str, fields: Array, time: float) -> Array:
-        """A parameter's values at the nodes."""
+        """A parameter's values at the nodes; of a matrix, its mean eigenvalue."""
         known = self._known()
-        stage = self.nodal(name, U, getattr(known.k, name), known)
+        value = ufl.as_ufl(getattr(known.k, name))
+        value = ufl.tr(value) / value.ufl_shape[0] if value.ufl_shape else value
+        stage = self.nodal(name, U, value, known)
         known.look(stage.form, fields, time)
         return stage.values()
 
@@ -98,6 +102,8 @@ class Stepper:
         share, balances = self.model.scheme_centre(self.scheme), {"u": U, "sigma": SIGMA}
         balances = {name: row for name, row in balances.items() if row < count}
         centred = {n: share * new[i] + (1 - share) * known.base[i] for n, i in balances.items()}
+        if courses := [one for one in self.model.treatments if isinstance(one, Course)]:
+            known.dosing = Dosing(courses, self.around, self.model.order(self.scheme))
 
         def residual(layout: str) -> ufl.Form:
             tests = list(fd.TestFunctions(z.function_space()))
@@ -105,6 +111,8 @@ class Stepper:
                 tests[U], tests[W] = tests[W], tests[U]
                 tests = [factor * v for factor, v in zip(equations.saddle, tests, strict=False)]
             form = equations.residual(tests)
+            if known.dosing:
+                form += known.dosing.loss * (1 + new[U]) * tests[U] * lumped(self.space.mesh)
             for name, row in balances.items():
                 form += self._boundary.inflow(name, k, -known.tau * tests[row], w=new[W], **centred)
             return form

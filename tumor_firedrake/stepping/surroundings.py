@@ -16,7 +16,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import GeometricQuantity
 from ufl.domain import extract_unique_domain
 
-from ..maps import Map
+from ..maps import ByTissue, Map
 from ..meshing.space import Space
 from ..models.terms import Expr
 from ..support.data import Array
@@ -105,7 +105,7 @@ class Surroundings:
         self.space, self.x = space, fd.SpatialCoordinate(space.mesh)
         self._own: set[Any] = set()
         self._twins: dict[Any, Twin] = {}  # by their sources and by their local functions
-        self._sampled: dict[int, tuple[Any, fd.Function]] = {}
+        self._sampled: dict[int, tuple[Any, Expr]] = {}
 
     def own(self, terminal: Any) -> Any:
         """Declare a function or constant to be ours."""
@@ -113,10 +113,10 @@ class Surroundings:
         return terminal
 
     def local(self, name: str, value: Any) -> Expr:
-        """A number, an array over the domain's box, a `Map` or UFL, as UFL on this mesh."""
+        """A number, an array over the domain's box, a `Map`, a `ByTissue` or UFL, as UFL here."""
         if isinstance(value, Real):
             return self.own(fd.Constant(float(value)))
-        if not isinstance(value, np.ndarray | Map):
+        if not isinstance(value, np.ndarray | Map | ByTissue):
             return self.localized(value)
         if id(value) not in self._sampled:
             try:
@@ -144,13 +144,19 @@ class Surroundings:
         found = _terminals(form) if self._twins else ()
         return [self._twins[terminal] for terminal in found if terminal in self._twins]
 
-    def _sample(self, value: Map | Array) -> fd.Function:
-        space = self.space
+    def _sample(self, value: Map | ByTissue | Array) -> Expr:
+        points = self.space.grid.points  # All of them on all ranks, so that none raises alone.
+        if isinstance(value, ByTissue):
+            weights = value.weights(points).items()
+            total = sum(self.local(n, value.values[n]) * self._function(w) for n, w in weights)
+            return total if value.tensor is None else total * self.local("tensor", value.tensor)
         if isinstance(value, np.ndarray):
-            value = Map(value, space.grid.points.min(axis=0), space.grid.points.max(axis=0))
-        function = fd.Function(space.of("CG", 1, value.value_shape))
-        # All points on all ranks, so that none raises alone.
-        return self.own(fill(function, value.at(space.grid.points)[space.index].ravel()))
+            value = Map(value, points.min(axis=0), points.max(axis=0))
+        return self._function(value.at(points))
+
+    def _function(self, values: Array) -> fd.Function:
+        function = fd.Function(self.space.of("CG", 1, values.shape[1:]))
+        return self.own(fill(function, values[self.space.index].ravel()))
 
 
 def _terminals(form: Any) -> list[Any]:

@@ -1,0 +1,102 @@
+"""A mask within an organ: it has no interface along the walls, and none of it shows through one."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..shapes import Mask, Sampled
+from ..support.data import Array, Snapshot
+from .masks import MaskFile
+
+_BEYOND = 12  # pixels by which the tumor is continued into what is not organ
+_MOST_STEPS = 60
+
+
+def holds(mask: Sampled, points: Array) -> Array:
+    """Whether each point lies in a true pixel."""
+    at = np.floor(mask.indices(points) + 0.5).astype(int)
+    within = np.clip(at, 0, np.subtract(mask.values.shape, 1))
+    return np.asarray(mask.values[tuple(within.T)] & (at == within).all(axis=1))
+
+
+class Confined(MaskFile):
+    """Set `organ` before asking for a distance."""
+
+    organ: Sampled
+
+    def seeds(self, dimension: int) -> Array:
+        return self._continued_mask.seeds(dimension)
+
+    def covered(self, snapshot: Snapshot) -> Array:
+        """A large cell may reach a little beyond the organ."""
+        inside = super().covered(snapshot)
+        inside[inside] = holds(self.organ, self.points(np.argwhere(inside)))
+        return inside
+
+    def distance(self, points: Array, reach: float = np.inf) -> Array:
+        """The plain signed distance, unless the way within the organ is sure to be longer."""
+        plain = self._continued_mask.distance(points, reach)
+        sizes = np.linalg.norm(self.organ.affine[:-1, :-1], axis=0)
+        stride = sizes.min() / math.sqrt(len(sizes))  # what a step along an axis gains at least
+        steps = self._steps(math.ceil(min(reach / 2 / stride, _MOST_STEPS)))
+        found = _nearest_known(steps, points)
+        least = (np.abs(found) - 1) * stride - np.linalg.norm(sizes)
+        return np.where(least > np.abs(plain), np.sign(found) * least, plain)
+
+    @cached_property
+    def _continued_mask(self) -> Mask:
+        """The tumor, with each pixel outside the organ as the nearest one inside is."""
+        from scipy.ndimage import distance_transform_edt
+
+        window = _window(self.pieces.first.min(axis=0), self.pieces.last.max(axis=0), _BEYOND, self)
+        shape, points = window.values.shape, window.points()
+        tumor, organ = (holds(mask, points).reshape(shape) for mask in (self, self.organ))
+        if not (tumor & organ).any() or (tumor >= organ).all():
+            return Mask(tumor, window.affine)
+        sizes = np.linalg.norm(self.affine[:-1, :-1], axis=0)
+        gap, nearest = distance_transform_edt(~organ, sizes, return_indices=True)
+        return Mask(tumor[tuple(nearest)] & (gap < _BEYOND * sizes.min()), window.affine)
+
+    def _steps(self, most: int) -> Sampled:
+        """The steps within the organ to the other phase: positive in the tumor, 0 outside it."""
+        from scipy.ndimage import binary_dilation
+
+        known = vars(self).setdefault("_known_steps", {})
+        if most not in known:
+            at = self.organ.indices(self.points(self.pieces.pixels))
+            window = _window(at.min(axis=0), at.max(axis=0), most + 2, self.organ)
+            shape, points = window.values.shape, window.points()
+            organ = holds(self.organ, points).reshape(shape)
+            tumor = holds(self, points).reshape(shape) & organ
+            for sign, reached in ((-1, tumor), (1, organ & ~tumor)):
+                for _ in range(most):
+                    window.values += sign * (organ & ~reached)
+                    reached = binary_dilation(reached, mask=organ)
+                window.values += sign * 10_000 * (organ & ~reached)
+            known[most] = window
+        return known[most]  # type: ignore[no-any-return]
+
+
+def _window(first: Array, last: Array, margin: int, image: Sampled) -> Sampled:
+    """Zeros on the image's lattice, about some of its indices."""
+    start, stop = np.floor(first).astype(int) - margin, np.ceil(last).astype(int) + margin + 1
+    room = np.array(image.values.shape) + _BEYOND
+    start, stop = np.clip(start, -_BEYOND, room - 1), np.clip(stop, 1 - _BEYOND, room)
+    affine = image.affine.copy()
+    affine[:-1, -1] = image.points(start[None])[0]
+    return Sampled(np.zeros(stop - start, dtype=np.int16), affine)
+
+
+def _nearest_known(table: Sampled, points: Array) -> Any:
+    """The value of the nearest voxel about each point that is not 0."""
+    at, last = table.indices(points), np.subtract(table.values.shape, 1)
+    found, best = np.zeros(len(at)), np.full(len(at), np.inf)
+    for corner in np.ndindex(*[2] * at.shape[1]):
+        index = np.floor(at).astype(int) + corner
+        within = np.clip(index, 0, last)
+        values = table.values[tuple(within.T)] * (index == within).all(axis=1)
+        gap = np.where(values != 0, np.square(index - at).sum(axis=1), np.inf)
+        found, best = np.where(gap < best, values, found), np.minimum(gap, best)
+    return found

@@ -1,0 +1,101 @@
+"""The times and doses of a course of treatment, and observed volumes, from CSV files."""
+
+import math
+import re
+from pathlib import Path
+
+from ..support.errors import InputError
+from ..units import Units
+from .files import reading
+from .tables import Table
+
+_DOSES = {"radiation": {"gy": 1.0, "cgy": 0.01}, "drug": {"mg": 1.0, "mg/m2": 1.0, "mg/m²": 1.0}}
+_KINDS = {"radiation": r"radi.*|rt|xrt|imrt|vmat|ebrt", "drug": r"drugs?|chemo.*"}
+_GIVEN = r"|given|done|delivered|treated|completed?|planned|scheduled|yes|ok|true"
+_NOT_GIVEN = r"cancell?ed|missed|skipped|held|not given|no|false"
+_MILLIMETRES = {"µm": 1e-3, "μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0}
+
+
+def read_schedule(
+    path: Path, kind: str, name: str | None, dosed: bool, units: Units, order: str | None
+) -> tuple[list[float], list[float] | None, list[str]]:
+    """The times, the doses if the file has them, and warnings. `dosed` says that it must.
+
+    With a column for the kind of treatment, the rows that count are those of this `kind` or `name`.
+    """
+    with reading(path, "a CSV file"):
+        table = Table(path, "dose doses dosis gy cgy" if dosed else "")
+        everything, warnings = table.rows, []
+        if (column := table.column("kind type modality treatment therapy drug agent")) is not None:
+            if all(re.fullmatch(r"[^\W\d].*", row[column]) for _, row in table.rows):
+                warnings += _keep_kind(table, column, kind, name)
+        elif name is not None:
+            raise InputError(f"it has no column kind, type or drug in which to find {name!r}")
+        if (column := table.column("status")) is not None:
+            warnings += _keep_given(table, column)
+        # Any row may show which way round the dates are.
+        table.rows, kept = everything, table.rows
+        dated = dict(zip((line for line, _ in everything), table.times(units, order), strict=True))
+        table.rows, column = kept, table.column("dose doses dosis gy cgy")
+        times = [dated[line] for line, _ in kept]
+        doses = None if column is None else table.numbers(column, _DOSES[kind])
+    if len(set(times)) < len(times):
+        warnings.append("some rows have the same time, and each counts as a dose of its own")
+    return times, doses, [f"{path.name}: {text}" for text in warnings]
+
+
+def _keep_kind(table: Table, column: int, kind: str, name: str | None) -> list[str]:
+    def words(row: list[str]) -> list[str]:
+        return [row[column].lower(), *re.findall(r"\w+", row[column].lower())]
+
+    def rows_of(pattern: str) -> list[tuple[int, list[str]]]:
+        return [row for row in table.rows if any(re.fullmatch(pattern, w) for w in words(row[1]))]
+
+    present = sorted({row[column] for _, row in table.rows})
+    kept = rows_of(re.escape(name.lower()) if name else _KINDS[kind])
+    if not kept and name is None and len(present) == 1 and not rows_of("|".join(_KINDS.values())):
+        return []  # such as the name of the one drug
+    if not kept:
+        raise InputError(
+            f"no row's {table.header[column]} is {name or kind}; name must be one of "
+            f"{', '.join(present)}"
+        )
+    others = sorted({row[column] for line, row in table.rows if (line, row) not in kept})
+    table.rows = kept
+    return (
+        [f"the rows of {', '.join(others)} do not count as {kind}"] if others and not name else []
+    )
+
+
+def _keep_given(table: Table, column: int) -> list[str]:
+    for line, row in table.rows:
+        if not re.fullmatch(f"{_GIVEN}|{_NOT_GIVEN}", row[column].lower()):
+            raise InputError(f"line {line}: the status {row[column]!r} is neither given nor missed")
+    kept = [row for row in table.rows if re.fullmatch(_GIVEN, row[1][column].lower())]
+    dropped, table.rows = len(table.rows) - len(kept), kept
+    return [f"by their status, {dropped} of its doses were not given"] if dropped else []
+
+
+def read_volumes(path: Path, units: Units, dimension: int) -> dict[float, float]:
+    """For each time its volume, area, or that of a ball of its radius; the mean of several."""
+    with reading(path, "a CSV file"):
+        table = Table(path, words := "volume volumes vol area radius")
+        column = table.column(words)
+        assert column is not None
+        radii = table.column("radius") == column
+        power, factors = 1 if radii else dimension, {}
+        if units.millimetres:
+            endings = [""] if radii else [str(power), "²³"[power - 2]]
+            for unit, size in _MILLIMETRES.items():
+                factors |= {unit + end: (size / units.millimetres) ** power for end in endings}
+            if power == 3:
+                factors |= dict.fromkeys(("ml", "cc"), factors["cm3"])
+        found: dict[float, list[float]] = {}
+        values = table.numbers(column, factors)
+        for (line, _), time, value in zip(table.rows, table.times(units), values, strict=True):
+            if value < 0 or time < 0:
+                raise InputError(f"line {line}: neither a time nor a size can be negative")
+            found.setdefault(time, []).append(value)
+    means = {time: sum(found[time]) / len(found[time]) for time in sorted(found)}
+    ball = math.pi * (1 if dimension == 2 else 4 / 3)
+    return {time: ball * x**dimension if radii else x for time, x in means.items()}

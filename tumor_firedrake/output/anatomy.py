@@ -1,0 +1,32 @@
+"""anatomy.npz: the image that a run's outlines are drawn over."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..maps import Map
+from ..support.errors import InputError
+from .files import atomic
+
+NAME = "anatomy.npz"
+
+
+def write_anatomy(folder: Path, image: Map) -> None:
+    """Keep it as 256 shades, without the extremes that would darken all the rest."""
+    values = np.nan_to_num(image.values.astype(np.float32))
+    some = values.ravel()[:: 1 + values.size // 500_000]
+    low = some.min()
+    high = np.quantile(some[some > low], 0.995) if some.max() > low else low + 1
+    shades = (255 * np.clip((values - low) / (high - low), 0, 1)).astype(np.uint8)
+    with atomic(folder / NAME) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, values=shades, affine=image.affine)
+
+
+def read_anatomy(folder: Path) -> Map | None:
+    if not (folder / NAME).exists():
+        return None
+    try:
+        with np.load(folder / NAME) as file:
+            return Map.of_pixels(file["values"], file["affine"], outside=0)
+    except Exception as error:  # NumPy and zipfile raise many kinds.
+        raise InputError(f"{folder / NAME} is damaged") from error

@@ -1,0 +1,87 @@
+"""A case's units of length and time, and calendar dates as times."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any
+
+from .support import checks
+from .support.errors import InputError
+
+_MILLIMETRES = {"µm": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "pixel": None}
+_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
+_DAYS |= {"year": 365.25}
+_SPELLINGS = {"um": "µm", "μm": "µm", "micron": "µm", "px": "pixel", "voxel": "pixel"}
+_SPELLINGS |= {"s": "second", "min": "minute", "h": "hour", "d": "day", "wk": "week"}
+_SPELLINGS |= {
+    prefix + ending: unit
+    for prefix, unit in {"micro": "µm", "milli": "mm", "centi": "cm", "": "m"}.items()
+    for ending in ("metre", "meter")
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """The units that all numbers of a run are in, and the date of time 0. Any may be left out.
+
+    Scans are converted to `length`, and dates to `time`, which is the day if only `start` is given.
+    """
+
+    length: str | None = None
+    time: str | None = None
+    start: dt.date | None = None
+
+    def __post_init__(self) -> None:
+        if self.start is not None:
+            if (start := as_date(self.start)) is None:
+                raise InputError(f"start must be a date, such as 2024-03-01, not {self.start!r}")
+            object.__setattr__(self, "start", start if start.time() != dt.time() else start.date())
+            object.__setattr__(self, "time", self.time or "day")
+        for name, known in (("length", _MILLIMETRES), ("time", _DAYS)):
+            if isinstance(word := getattr(self, name), str):
+                word = word.strip().lower()
+                word = word if len(word) <= 2 else word.removesuffix("s")
+                word = _SPELLINGS.get(word, word)
+            if word is not None:
+                object.__setattr__(self, name, checks.choice(name, word, list(known)))
+
+    @property
+    def millimetres(self) -> float | None:
+        """In one unit of length, if that is known."""
+        return _MILLIMETRES[self.length] if self.length else None
+
+    @property
+    def day(self) -> float:
+        """One day in the unit of time; without one, 1."""
+        return 1 / _DAYS[self.time or "day"]
+
+    def volume(self, dimension: int) -> str | None:
+        if self.length == "pixel":
+            return ("pixels", "voxels")[dimension - 2]
+        return self.length and self.length + "²³"[dimension - 2]
+
+    def time_of(self, name: str, value: Any) -> Any:
+        """A date as the time since `start`. Anything else comes back as it is."""
+        date, start = as_date(value), as_date(self.start)
+        if date is None:
+            if isinstance(value, str) and any(mark in value for mark in "/."):
+                raise InputError(f"{name}: write a date as year-month-day, not as {value!r}")
+            return value
+        if start is None:
+            raise InputError(f"{name} is the date {value}, so units.start must give that of time 0")
+        return (date - start) / dt.timedelta(days=1) * self.day
+
+    def date_of(self, time: float) -> dt.datetime | None:
+        start = as_date(self.start)
+        return start and start + dt.timedelta(seconds=round(time / self.day * 86400))
+
+
+def as_date(value: Any) -> dt.datetime | None:
+    """A date, or its ISO text, as a local time. None for anything else."""
+    if isinstance(value, str) and value.count("-") >= 2:
+        try:
+            value = dt.datetime.fromisoformat(value.strip())
+        except ValueError:
+            return None
+    if isinstance(value, dt.datetime):
+        return value.replace(tzinfo=None)
+    return dt.datetime.combine(value, dt.time()) if isinstance(value, dt.date) else None
