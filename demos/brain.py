@@ -15,7 +15,7 @@ units = {{ length = "mm", time = "day", start = {synthetic_brain.START} }}
 domain = {{ mask = "tissues.nii.gz", supply = [] }}
 initial = {{ shape = "mask", file = "tumor.nii.gz" }}
 output = {{ every = 0, times = [14, 84, 120] }}
-time = {{ step = 0.25, end = 180, scheme = "second_order", tolerance = 0.02, leeway = 0.05 }}
+time = {{ step = 0.25, end = 180, scheme = "second_order", tolerance = 0.005, leeway = 0.05 }}
 
 [tissue]
 grey = {{ file = "tissues.nii.gz", labels = [1] }}

@@ -52,7 +52,7 @@ def objective_of(case, steps=(1.1, 3.5), names=None, comm=MPI.COMM_WORLD):
 
 def assert_same_run(case):
     objective, values = objective_of(case)
-    simulation, snapshots = build(case), objective.snapshots(values)
+    simulation, snapshots = build(case), objective.outcomes(values)[0]
     assert [s.time for s in snapshots] == [1.1 * case.time.step, 3.5 * case.time.step]
     for snapshot in snapshots:
         simulation.run(snapshot.time)

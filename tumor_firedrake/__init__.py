@@ -21,6 +21,7 @@ _MODULES = {
     "stepping.simulation": "Simulation",
     "runner": "build load_state record run_case",
     "calibration": "calibrate",
+    "forecasting": "forecast",
     "solvers.preconditioners": (
         "BlockPC SchurProductPC MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC "
         "PaperRightPC HKNZPotentialPC HKNZNutrientPC HKNZFactorPC CahnHilliardPC"

@@ -59,6 +59,7 @@ class HKNZParameters(ModelParameters):
         "alpha2",
         "vascular_supply",
         "boundary_nutrient",
+        "consumption",
         "cutoff",
     )
 
@@ -71,6 +72,7 @@ class HKNZParameters(ModelParameters):
     diffusivity: float = 1.0  # D
     vascular_supply: float = 0.0  # B
     boundary_nutrient: float = 1.0  # σ_B, that of the vessels
+    consumption: float = 0.0  # C
     cutoff: float = 0.0  # θ
 
     def __post_init__(self) -> None:

@@ -7,7 +7,7 @@ Radiation and drugs add −k(1 + u) to u_t. Each states the integral of its rate
 import abc
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -193,6 +193,15 @@ class Calendar:
 
 def same_time(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=_SAME)
+
+
+def shifted(treatments: Sequence[Treatment], delay: float) -> tuple[Treatment, ...]:
+    return tuple(
+        replace(one, times=[time + delay for time in one.times])
+        if isinstance(one, Course)
+        else replace(one, time=one.time + delay)
+        for one in treatments
+    )
 
 
 def marks(treatments: Sequence[Treatment]) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from ..meshing.refine import Band
 from ..parameters import Box
 from ..shapes import Shape
 from ..support.data import Array, Grid
+from ..support.points import search_tree
 
 
 def coarse_grid(case: Case) -> Grid:
@@ -21,12 +22,16 @@ def coarse_grid(case: Case) -> Grid:
     return case.domain
 
 
-def fixed_band(case: Case, observed: Sequence[Shape]) -> Band:
-    """The case's mesh; with refinement, fine at all the interfaces and between them."""
+def fixed_band(case: Case, observed: Sequence[Shape], reach: float = 0.0) -> Band:
+    """The case's mesh. With refinement it is fine at all the interfaces and between them.
+
+    It is also fine within `reach` of the initial one, and all through a tumor that is treated.
+    """
     coarse, refinement, epsilon = coarse_grid(case), case.refinement, case.parameters.epsilon
     if refinement is None:
         return Band(coarse, np.ones(len(coarse.cells), dtype=bool))
-    swept, padded = _Swept([case.initial, *observed]), replace(refinement, every_step=False)
+    swept = _Swept([case.initial, *observed], reach, bool(case.treatments))
+    padded = replace(refinement, every_step=False)
     check_refinement(padded, case.domain, swept, epsilon, case.limits)
     seeds = swept.seeds(coarse.dimension)
     return initial_band(coarse, padded, lambda points: swept.profile(points, epsilon)[None], seeds)
@@ -35,12 +40,15 @@ def fixed_band(case: Case, observed: Sequence[Shape]) -> Band:
 class _Swept(Shape):
     """A phase that is 0 where the shapes disagree, and otherwise the one nearest to 0."""
 
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        self._shapes = shapes
+    def __init__(self, shapes: Sequence[Shape], reach: float, filled: bool) -> None:
+        self._shapes, self._reach, self._filled = shapes, reach, filled
 
     def profile(self, points: Array, epsilon: float) -> Array:
         profiles = np.array([shape.profile(points, epsilon) for shape in self._shapes])
-        return np.clip(0.0, profiles.min(axis=0), profiles.max(axis=0))
+        phase = np.clip(0.0, profiles.min(axis=0), profiles.max(axis=0))
+        if self._reach and len(seeds := self._shapes[0].seeds(points.shape[1])):
+            phase *= np.isinf(search_tree(seeds).query(points, distance_upper_bound=self._reach)[0])
+        return np.minimum(phase, 0) if self._filled else phase
 
     def seeds(self, dimension: int) -> Array:
         return np.concatenate([shape.seeds(dimension) for shape in self._shapes])

@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyadjoint
@@ -19,13 +21,16 @@ from ..solvers.newton import StepFailure
 from ..support import checks
 from ..support.data import Snapshot
 from ..support.errors import SolveError
-from ..support.ranks import on_root
+from ..support.ranks import Interrupted, on_root
 from . import result
 from .identifiability import gauss_newton, spreads, undetermined
+from .keeping import Keeper, keeping
 from .objective import Objective
-from .request import Range, observed_shapes, search_ranges
+from .quality import poor_fits
+from .request import Range, observed_shapes, observed_volumes, search_ranges
 from .result import Fit
-from .search import Search
+from .search import Search, Trial
+from .unknowns import values_of
 
 _ITERATIONS = 50
 
@@ -34,25 +39,27 @@ logger = logging.getLogger("tumor_firedrake")
 
 def calibrate(
     case: Case,
-    observed: Mapping[float, str | Path | Shape],
+    observed: Mapping[Any, str | Path | Shape],
     fit: Sequence[str],
     out: str | Path,
     bounds: Mapping[str, Range] | None = None,
     max_iterations: int | None = None,
     overwrite: bool = False,
     *,
+    volumes: str | Path | Mapping[Any, float] | None = None,
     comm: MPI.Comm | None = None,
 ) -> Fit:
     """Fit parameters to observations, and write the folder `out`. Under MPI it is collective.
 
     Args:
         case: from `load_case`. Its parameters are where the search starts.
-        observed: for each time after 0, the file of a mask or a field, or a `Shape`.
+        observed: for each time or date after 0, the file of a mask or a field, or a `Shape`.
         fit: the names of the parameters to fit.
         out: the folder for fit.json, forecast.toml and a picture of each date.
         bounds: `(low, high)` for some of the names; by default a factor of 100 either way.
         max_iterations: of the optimizer; by default 50. With 0 the start is only scored.
         overwrite: whether an earlier result in `out` may be replaced.
+        volumes: a CSV file, or a volume for each time, to be fitted too; `observed` may be `{}`.
         comm: the communicator; by default all ranks.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
@@ -60,7 +67,8 @@ def calibrate(
     ranges = search_ranges(case, fit, bounds)
     most = _ITERATIONS if max_iterations is None else max_iterations
     most = checks.integer("max_iterations", most, at_least=0)
-    shapes = observed_shapes(case, observed)
+    shapes = observed_shapes(case, observed, optional=volumes is not None)
+    sizes = observed_volumes(case, volumes)
     case.with_overrides([])  # refuses a case that forecast.toml could not hold
 
     def say(message: str, level: int = logging.INFO) -> None:
@@ -77,7 +85,10 @@ def calibrate(
         on_root(comm, lambda: folder.claim(overwrite=True))  # only to make and lock it
         if not overwrite:
             on_root(comm, lambda: result.refuse_existing(folder.path))
-        found, snapshots = _fit(case, shapes, ranges, most, comm, say)
+        with keeping(folder.path, comm) as keeper:
+            found, snapshots, interruption = _fit(
+                case, shapes, sizes, ranges, most, comm, say, keeper
+            )
         of_the_fit = list(found.warnings)
         found.warnings[:0] = doubts
         on_root(comm, lambda: result.write(folder.path, found, shapes, snapshots))
@@ -88,34 +99,50 @@ def calibrate(
         for warning in of_the_fit:
             say(warning, logging.WARNING)
         say(f"Wrote {folder.path / result.FIT} and {folder.path / result.FORECAST}")
+    if interruption:
+        raise Interrupted(f"{interruption}; {result.FIT} has the best values", interruption.signal)
     return found
 
 
 def _fit(
     case: Case,
     observed: Mapping[float, Shape],
+    volumes: Mapping[float, float],
     ranges: dict[str, Range],
     max_iterations: int,
     comm: MPI.Comm,
     say: Callable[[str], None],
-) -> tuple[Fit, list[Snapshot]]:
+    keeper: Keeper,
+) -> tuple[Fit, list[Snapshot], Interrupted | None]:
     names = list(ranges)
-    start = {name: getattr(case.parameters, name) for name in names}
+    start, interruption = {name: values_of(case)[name] for name in names}, None
+
+    def watch(best: Trial) -> None:
+        keeper.keep(dict(zip(names, best.values.tolist(), strict=True)), best.misfit)
+        keeper.check()
+
     try:
-        objective = Objective(case, observed, names, comm)
+        objective = Objective(case, observed, names, comm, volumes)
         nodes, steps = objective.run.report.nodes, objective.run.steps
         say(f"Fitting {', '.join(names)} on {nodes} nodes over {steps} steps.")
         first, limits = np.array([*start.values()]), np.array([*ranges.values()])
-        search = Search(objective.value_and_gradient, first, limits, say)
+        search = Search(objective.value_and_gradient, first, limits, say, watch)
     except (StepFailure, SolveError) as failure:
         cause = failure.__cause__ if isinstance(failure, SolveError) else failure
         raise SolveError(
             f"With the case's own parameters {cause}. Lower time.step or start from lower rates."
         ) from failure
-    stopped, values = search.run(max_iterations), search.best.values
+    try:
+        stopped = search.run(max_iterations)
+    except Interrupted as error:
+        stopped, interruption = "it was interrupted", error
+    values = search.best.values
     parameters = dict(zip(names, values.tolist(), strict=True))
-    forecast = result.forecast_case(case, parameters, list(observed))
-    snapshots, epsilon = objective.snapshots(values), forecast.parameters.epsilon
+    forecast = result.forecast_case(case, parameters, [*observed, *volumes])
+    (snapshots, sizes), epsilon = objective.outcomes(values), forecast.parameters.epsilon
+    snapshots = [replace(s, time=time) for s, time in zip(snapshots, observed, strict=True)]
+    pairs = {time: (volumes[time], size) for time, size in zip(volumes, sizes, strict=True)}
+    dice = {s.time: result.score(s, observed[s.time], case.bounds, epsilon) for s in snapshots}
 
     warnings = [] if stopped is None else [f"The search has not converged: {stopped}."]
     warnings += [
@@ -124,10 +151,12 @@ def _fit(
         if np.isclose(value, ranges[name], rtol=1e-6, atol=0).any()
     ]
     misfit, spread = search.best.misfit, {}
+    warnings += poor_fits(forecast, observed, snapshots, dice, pairs)
     try:
-        matrix = gauss_newton(objective.residuals, values, comm)
-        spread = dict(zip(names, spreads(matrix, misfit).tolist(), strict=True))
-        warnings += undetermined(names, matrix, misfit)
+        if not interruption:
+            matrix = gauss_newton(objective.residuals, values, comm)
+            spread = dict(zip(names, spreads(matrix, misfit).tolist(), strict=True))
+            warnings += undetermined(names, matrix, misfit)
     except StepFailure as failure:
         warnings.append(f"Whether the data determine the fit is unknown: next to it {failure}.")
     warnings += _unresolved(forecast, objective.band, snapshots)
@@ -139,7 +168,8 @@ def _fit(
         spread=spread,
         misfit=misfit,
         start_misfit=search.first.misfit,
-        dice={s.time: result.score(s, observed[s.time], case.bounds, epsilon) for s in snapshots},
+        dice=dice,
+        volumes=pairs,
         warnings=warnings,
         converged=stopped is None,
         iterations=search.iterations,
@@ -149,12 +179,18 @@ def _fit(
         steps=steps,
         forecast=forecast,
     )
-    return fit, snapshots
+    return fit, snapshots, interruption
 
 
 def _unresolved(case: Case, band: Band, snapshots: Sequence[Snapshot]) -> Iterator[str]:
     """Warnings that the mesh is too coarse for the fitted run."""
-    setting = case.parameters, case.domain, case.initial, case.nutrient, case.time
+    setting = (
+        case.parameters.summed_up(np.mean),
+        case.domain,
+        case.initial,
+        case.nutrient,
+        case.time,
+    )
     if warning := too_coarse(Run(*setting), case.refinement):
         yield warning
     for snapshot in snapshots:

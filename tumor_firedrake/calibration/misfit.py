@@ -36,10 +36,10 @@ class Misfit:
         difference = self._shown(u) - self._shown(self._profile(epsilon))
         return self._scale(epsilon) * difference
 
-    def slope_in_u(self, u: Array, epsilon: float) -> Array:
-        """The derivative of each residual with respect to u at its node."""
+    def pull_back(self, u: Array, epsilon: float, weights: Array) -> Array:
+        """The derivative in u of the residuals times `weights`."""
         slope = _STEEPNESS * (1 - self._shown(u) ** 2) if self._outline else 1.0
-        return self._scale(epsilon) * slope
+        return weights * self._scale(epsilon) * slope
 
     def _shown(self, u: Array) -> Array:
         return np.tanh(_STEEPNESS * u) if self._outline else u
@@ -47,3 +47,25 @@ class Misfit:
     def _scale(self, epsilon: float) -> Array:
         # Outlines δ apart cost δ²/ε, so without the factor a wider interface would fit better.
         return self._weights * (np.sqrt(epsilon / self._epsilon) if self._outline else 1.0)
+
+
+class VolumeMisfit:
+    """The error of the volume ∫(1 + u)/2, over `scale`. The mesh is one of `copies` mirror images.
+
+    Each rank has an equal part of the one residual.
+    """
+
+    def __init__(self, volume: float, scale: float, space: Nodes, copies: int) -> None:
+        self._volume, self._space, self._copies = volume, space, copies
+        self._scale = scale * np.sqrt(space.comm.size)
+
+    def residuals(self, u: Array, epsilon: float) -> Array:
+        return (
+            np.array([self._copies * self._space.integrate((1 + u) / 2) - self._volume])
+            / self._scale
+        )
+
+    def pull_back(self, u: Array, epsilon: float, weights: Array) -> Array:
+        return np.asarray(
+            weights[0] * self._space.comm.size * self._copies / 2 * self._space.mass / self._scale
+        )

@@ -15,6 +15,7 @@ from ..models.base import U
 from ..parameters import Box, check_growth_limit
 from ..runner.runs import arguments_of
 from ..shapes import Shape
+from ..shapes.scales import ball_radius
 from ..solvers.newton import StepFailure
 from ..stepping.levels import Levels
 from ..stepping.surroundings import Values
@@ -22,7 +23,14 @@ from ..stepping.trajectory import Trajectory
 from ..support.data import Array, Snapshot
 from ..support.errors import InputError
 from .band import fixed_band
-from .misfit import Misfit, slope_in_epsilon
+from .misfit import Misfit, VolumeMisfit, slope_in_epsilon
+from .unknowns import values_of, with_values
+
+
+def controls_for(values: Mapping[str, float]) -> dict[str, fd.Function]:
+    """Functions in the space R, which a replay can give other values."""
+    R = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=MPI.COMM_SELF), "R", 0)
+    return {name: fd.Function(R, val=value) for name, value in values.items()}
 
 
 class Objective:
@@ -34,17 +42,28 @@ class Objective:
 
     @pyadjoint.no_annotations
     def __init__(
-        self, case: Case, observed: Mapping[float, Shape], names: Sequence[str], comm: MPI.Comm
+        self,
+        case: Case,
+        observed: Mapping[float, Shape],
+        names: Sequence[str],
+        comm: MPI.Comm,
+        volumes: Mapping[float, float] | None = None,
     ) -> None:
         self._case, self.names, self._comm = case, list(names), comm
-        self.band = fixed_band(case, list(observed.values()))
-        R = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=MPI.COMM_SELF), "R", 0)
-        self._controls = {n: fd.Function(R, val=getattr(case.parameters, n)) for n in names}
+        volumes, start = volumes or {}, values_of(case)
+        largest, self.copies = (
+            max(volumes.values(), default=0.0),
+            2 ** len(getattr(case.domain, "symmetry", ())),
+        )
+        self.band = fixed_band(
+            case, list(observed.values()), ball_radius(largest, case.domain.dimension)
+        )
+        self._controls = controls_for({name: start[name] for name in names})
         arguments = arguments_of(case)
         arguments |= {
-            "model": replace(arguments["model"], **self._controls),
+            "model": with_values(arguments["model"], self._controls),
             "domain": self.band.grid,
-            "time": replace(case.time, end=max(observed)),
+            "time": replace(case.time, end=max([*observed, *volumes])),
             "refinement": None,
             "supply": case.domain.supply if isinstance(case.domain, Box) else case.supply,
             "preset": "auto" if case.preset == "paper" else case.preset,
@@ -52,10 +71,17 @@ class Objective:
         if case.preset == "paper":  # whose preconditioners have no transposes
             arguments |= {"solver_parameters": None, "nutrient_parameters": None}
         self.run = run = Trajectory(**arguments, comm=comm)
-        self._epsilon, self._longest, self._misfits = case.parameters.epsilon, 0.0, []
-        for time in sorted(observed):
+        self._epsilon, self._longest = case.parameters.epsilon, 0.0
+        self._misfits: list[tuple[float, Misfit | VolumeMisfit]] = []
+        for time in sorted({*observed, *volumes}):
             self._longest = max([self._longest, *(report.tau for report in run.run(time))])
-            self._misfits.append((run.time, Misfit(observed[time], run.nodes, self._epsilon)))
+            if time in observed:
+                self._misfits.append((run.time, Misfit(observed[time], run.nodes, self._epsilon)))
+            if time in volumes:
+                scale = max(volumes[time], largest / 20)
+                self._misfits.append(
+                    (run.time, VolumeMisfit(volumes[time], scale, run.nodes, self.copies))
+                )
 
     def value(self, values: Array) -> float:
         residuals = self.residuals(values)
@@ -70,10 +96,15 @@ class Objective:
         return np.concatenate(parts) / math.sqrt(len(parts))
 
     @pyadjoint.no_annotations
-    def snapshots(self, values: Array) -> list[Snapshot]:
-        """The fields at the observed times."""
-        nodes, names = self.run.nodes, self.run.model.field_names
-        return [levels.snapshot(step, nodes, names) for step, levels, _ in self._seen(values)]
+    def outcomes(self, values: Array) -> tuple[list[Snapshot], list[float]]:
+        """The fields where shapes were observed, and the volumes where volumes were."""
+        nodes, names, snapshots, volumes = self.run.nodes, self.run.model.field_names, [], []
+        for step, levels, misfit in self._seen(values):
+            if isinstance(misfit, Misfit):
+                snapshots.append(levels.snapshot(step, nodes, names))
+            else:
+                volumes.append(self.copies * nodes.integrate((1 + levels.latest[U]) / 2))
+        return snapshots, volumes
 
     @pyadjoint.no_annotations
     def value_and_gradient(self, values: Array) -> tuple[float, Array]:
@@ -84,7 +115,7 @@ class Objective:
             for misfit in self._at(levels):
                 residuals = misfit.residuals(u, self._epsilon)
                 weights = 2 * residuals / len(self._misfits)
-                slope[U] += weights * misfit.slope_in_u(u, self._epsilon)
+                slope[U] += misfit.pull_back(u, self._epsilon, weights)
                 direct[0] += weights @ residuals / 2
                 if "epsilon" in self.names:
                     of_epsilon = functools.partial(misfit.residuals, u)
@@ -103,8 +134,8 @@ class Objective:
 
     def _given(self, values: Array) -> Values:
         case = self._case
-        parameters = replace(case.parameters, **dict(zip(self.names, values, strict=True)))
         try:
+            parameters = with_values(case, dict(zip(self.names, values, strict=True))).parameters
             longest = replace(case.time, step=self._longest, tolerance=None)
             check_growth_limit(parameters, longest, case.nutrient)
         except InputError as error:
@@ -112,10 +143,10 @@ class Objective:
         self._epsilon = parameters.epsilon
         return {f: np.array([x]) for f, x in zip(self._controls.values(), values, strict=True)}
 
-    def _at(self, levels: Levels) -> list[Misfit]:
+    def _at(self, levels: Levels) -> list[Misfit | VolumeMisfit]:
         return [misfit for time, misfit in self._misfits if time == levels.time]
 
-    def _seen(self, values: Array) -> Iterator[tuple[int, Levels, Misfit]]:
+    def _seen(self, values: Array) -> Iterator[tuple[int, Levels, Misfit | VolumeMisfit]]:
         """The step's number, its levels and the misfit at each observed time."""
         for step, levels in enumerate(self.run.replay(self._given(values)), start=1):
             yield from ((step, levels, misfit) for misfit in self._at(levels))

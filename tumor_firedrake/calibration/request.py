@@ -1,15 +1,19 @@
 """The checks of what a calibration is asked to do."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from ..case import Case
 from ..case.limits import check_inside
+from ..inputs.files import locate
+from ..inputs.schedules import read_volumes
 from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError
+from .unknowns import meant_by, values_of
 
 Range = tuple[float, float]
 
@@ -17,15 +21,14 @@ _DEFAULT_REACH = 100.0  # the factor by which a parameter may leave its start
 _FARTHEST_REACH = 1e6  # likewise, where a bound is 0 or infinite
 
 
-def fittable(case: Case) -> tuple[str, ...]:
-    """The names of the model's rates and coefficients."""
-    parameters = case.parameters
-    if getattr(parameters, "potential", None) == "obstacle":
+def fittable(case: Case) -> dict[str, float]:
+    """The model's rates and coefficients, and the treatments' responses."""
+    if getattr(case.parameters, "potential", None) == "obstacle":
         raise InputError(
             'calibration does not support parameters.potential = "obstacle", whose steps are not '
             'differentiable; use "smooth"'
         )
-    return tuple(n for n in parameters.positive + parameters.non_negative if n != "penalty")
+    return values_of(case)
 
 
 def search_ranges(case: Case, fit: Sequence[str], bounds: Any) -> dict[str, Range]:
@@ -36,38 +39,61 @@ def search_ranges(case: Case, fit: Sequence[str], bounds: Any) -> dict[str, Rang
         raise InputError(f"fit must name at least one of {', '.join(known)}")
     bounds = {} if bounds is None else bounds
     checks.instance("bounds", bounds, Mapping)
-    given = dict(zip(_names("bounds", list(bounds), known), bounds.values(), strict=True))
+    given = {name: bounds[word] for name, word in _names("bounds", bounds, known).items()}
     for name in given:
         if name not in names:
             raise InputError(f"bounds names {name}, which is not among those to fit")
-    return {name: _range(name, getattr(case.parameters, name), given.get(name)) for name in names}
+    return {name: _range(name, known[name], given.get(name)) for name in names}
 
 
-def observed_shapes(case: Case, observed: Any) -> dict[float, Shape]:
+def observed_shapes(case: Case, observed: Any, *, optional: bool = False) -> dict[float, Shape]:
     """The observations by rising time, with files read."""
-    if not isinstance(observed, Mapping) or not observed:
+    if not isinstance(observed, Mapping) or not (observed or optional):
         raise InputError("observed must map at least one time to a file or a shape")
-    for time in observed:
-        if checks.number("an observed time", time, at_least=0) == 0:
-            raise InputError(
-                "an observed time must be after 0; the tumor at 0 is the [initial] one"
-            )
-    return {float(time): _shape(case, time, observed[time]) for time in sorted(observed)}
+    timed = _by_time(case, observed)
+    if 0 in timed:
+        raise InputError("an observed time must be after 0; the tumor at 0 is the [initial] one")
+    return {time: _shape(case, time, source) for time, source in timed.items()}
 
 
-def _names(what: str, words: list[Any], known: Sequence[str]) -> list[str]:
-    names = [checks.choice(f"a name in {what}", word, known) for word in words]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"{what} names {name} twice")
-    return names
+def observed_volumes(case: Case, volumes: Any) -> dict[float, float]:
+    """The volumes after time 0 by rising time, from a CSV file or a mapping."""
+    if volumes is None:
+        return {}
+    if isinstance(volumes, str | PathLike):
+        volumes = read_volumes(locate(str(volumes), Path()), case.units, case.domain.dimension)
+    checks.instance("volumes", volumes, Mapping)
+    timed = _by_time(case, volumes).items()
+    found = {time: checks.number("a volume", x, at_least=0) for time, x in timed if time > 0}
+    if not any(found.values()):
+        raise InputError("volumes must have one above 0 at a time after 0")
+    return found
+
+
+def _by_time(case: Case, given: Mapping[Any, Any]) -> dict[float, Any]:
+    name = "an observed time"
+    timed = {checks.number(name, case.units.time_of(name, t), at_least=0): given[t] for t in given}
+    if len(timed) < len(given):
+        raise InputError("two observations are of the same time")
+    return dict(sorted(timed.items()))
+
+
+def _names(what: str, words: Iterable[Any], known: Mapping[str, float]) -> dict[str, Any]:
+    """Each name that is meant, with the word that means it."""
+    found = {}
+    for word in words:
+        meant = meant_by(str(word).strip().lower(), known)
+        for name in meant or [checks.choice(f"a name in {what}", word, list(known))]:
+            if name in found:
+                raise InputError(f"{what} names {name} twice")
+            found[name] = word
+    return found
 
 
 def _range(name: str, start: float, given: Any) -> Range:
+    key = name if name.startswith("treatment.") else f"parameters.{name}"
     if start == 0:
-        raise InputError(
-            f"parameters.{name} is 0, but the search multiplies it; start from a positive guess"
-        )
+        raise InputError(f"{key} is 0, but the search multiplies it; start from a positive guess")
     if given is None:
         return start / _DEFAULT_REACH, start * _DEFAULT_REACH
     ends = checks.items(f"the bounds of {name}", given)
@@ -78,8 +104,7 @@ def _range(name: str, start: float, given: Any) -> Range:
         high = checks.number(f"the upper bound of {name}", high, above=low)
     if not low <= start <= high:
         raise InputError(
-            f"parameters.{name} = {start:g}, where the search starts, "
-            f"is outside its bounds {low:g} to {high:g}"
+            f"{key} = {start:g}, where the search starts, is outside its bounds {low:g} to {high:g}"
         )
     return low or start / _FARTHEST_REACH, high if high < math.inf else start * _FARTHEST_REACH
 

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..shapes import Bounds, Field, Sampled, Shape
 from ..support.data import Snapshot
 from ..support.errors import InputError
 from .overlay import draw_overlay
+from .unknowns import with_values
 
 FORMAT = 1
 FIT, FORECAST = "fit.json", "forecast.toml"
@@ -38,13 +39,13 @@ class Fit:
     nodes: int
     steps: int
     forecast: Case
+    volumes: dict[float, tuple[float, float]] = field(default_factory=dict)  # observed, fitted
 
 
 def forecast_case(case: Case, parameters: Mapping[str, float], times: Sequence[float]) -> Case:
     """The case with the fitted parameters, which stops at each observed time."""
     return replace(
-        case,
-        parameters=replace(case.parameters, **parameters),  # type: ignore[arg-type]
+        with_values(case, parameters),
         time=replace(case.time, end=max(case.time.end, *times)),
         output=replace(case.output, times=(*case.output.times, *times)),
     )
@@ -84,6 +85,10 @@ def write(
     ]
     numbers = asdict(replace(fit, forecast=None))  # type: ignore[arg-type]
     del numbers["dice"]
+    numbers["volumes"] = [
+        {"time": time, "observed": seen, "fitted": fitted}
+        for time, (seen, fitted) in fit.volumes.items()
+    ]
     content = {"format": FORMAT, **numbers, "forecast": FORECAST, "observations": dates}
     for path in _results(folder):
         path.unlink()

@@ -26,7 +26,8 @@ class Search:
     """Minimizes within a box about the best values so far, which a failure halves.
 
     L-BFGS-B cannot be told that a point has no value, so it starts afresh in each new box.
-    Making a search evaluates the start, and raises StepFailure if that fails.
+    Making a search evaluates the start, and raises StepFailure if that fails. `watch` gets the
+    best trial after each evaluation.
     """
 
     def __init__(
@@ -35,15 +36,17 @@ class Search:
         start: Array,
         ranges: Array,
         report: Callable[[str], None],
+        watch: Callable[[Trial], object] = id,
     ) -> None:
         self._function, self._ranges, self._report = function, ranges.T, report
         self.first = self.best = Trial(start, *function(start))
         self.iterations, self.evaluations, self.failures = 0, 1, 0
-        self._attempted = start
+        self._attempted, self._watch = start, watch
 
     def run(self, max_iterations: int) -> str | None:
         """Search. Returns None on convergence, and otherwise why it stopped."""
         reach = _FIRST_REACH
+        self._watch(self.best)
         while self.iterations < max_iterations:
             here, whole = np.log(self.best.values), np.log(self._ranges)
             box = np.clip([here - reach, here + reach], *whole)
@@ -81,6 +84,7 @@ class Search:
             trial = Trial(values, *self._function(values))
             if trial.misfit < self.best.misfit:
                 self.best = trial
+            self._watch(self.best)
         scale = max(self.first.misfit, _NEGLIGIBLE)
         return trial.misfit / scale, trial.gradient * trial.values / scale
 

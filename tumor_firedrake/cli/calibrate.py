@@ -1,12 +1,9 @@
 """Fit parameters to observed masks or fields."""
 
 import argparse
-import math
 from pathlib import Path
-from typing import Any
 
 from ..support.errors import InputError
-from ..units import as_date
 from . import options
 
 
@@ -15,11 +12,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--observed",
         metavar="TIME=FILE",
-        type=_observation,
-        required=True,
+        type=options.dated_file,
+        default=[],
         help="a mask or field, and the time at which it was seen",
         action="append",
     )
+    parser.add_argument("--volumes", metavar="FILE.csv", help="a table of times and volumes")
     parser.add_argument(
         "--fit",
         metavar="NAME,NAME",
@@ -45,8 +43,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     case = options.chosen_case(arguments)
-    observed = _distinct("--observed", arguments.observed)
-    bounds = _distinct("--bounds", arguments.bounds)
+    observed = options.distinct("--observed", arguments.observed)
+    bounds = options.distinct("--bounds", arguments.bounds)
+    if not observed and not arguments.volumes:
+        raise InputError("calibrate needs --observed or --volumes")
     for path in observed.values():
         if not path.is_file():
             raise InputError(f"--observed: there is no file {path}")
@@ -59,6 +59,7 @@ def execute(arguments: argparse.Namespace) -> None:
         fit=arguments.fit,
         out=arguments.out or Path("results") / f"{Path(arguments.case).stem}_fit",
         bounds=bounds,
+        volumes=arguments.volumes,
         max_iterations=arguments.max_iterations,
         overwrite=arguments.overwrite,
     )
@@ -71,18 +72,6 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def _observation(text: str) -> tuple[Any, Path]:
-    when, _, file = text.partition("=")
-    if file and as_date(when):
-        return as_date(when), Path(file).expanduser()
-    try:
-        if file and 0 <= float(when) < math.inf:
-            return float(when), Path(file).expanduser()
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected TIME=FILE, such as 0.5=scan.png, not {text!r}")
-
-
 def _bounds(text: str) -> tuple[str, tuple[float, float]]:
     name, _, interval = text.partition("=")
     try:
@@ -92,11 +81,3 @@ def _bounds(text: str) -> tuple[str, tuple[float, float]]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"expected NAME=LOW:HIGH with LOW below HIGH, not {text!r}")
-
-
-def _distinct(option: str, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    keys = [key for key, _ in pairs]
-    for key in keys:
-        if keys.count(key) > 1:
-            raise InputError(f"{option} names {key} twice")
-    return dict(pairs)

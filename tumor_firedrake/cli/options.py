@@ -1,8 +1,12 @@
 """The arguments that several commands share."""
 
 import argparse
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from ..support.errors import InputError
+from ..units import as_date
 
 if TYPE_CHECKING:
     from ..case import Case
@@ -41,7 +45,7 @@ def stretch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-plot", dest="plot", action="store_false", help="skip summary.png")
 
 
-def changes(parser: argparse.ArgumentParser) -> None:
+def overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         metavar="TABLE.KEY=VALUE",
@@ -49,6 +53,10 @@ def changes(parser: argparse.ArgumentParser) -> None:
         help="change a value of the case, such as time.end=2",
         action="append",
     )
+
+
+def changes(parser: argparse.ArgumentParser) -> None:
+    overrides(parser)
     parser.add_argument(
         "--allow-python",
         action="store_true",
@@ -60,3 +68,33 @@ def count(text: str) -> int:
     if not text.strip().isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number, at least 0, not {text!r}")
     return int(text)
+
+
+def day(text: str) -> Any:
+    """A finite number, or a date as year-month-day."""
+    try:
+        if (value := as_date(text)) or math.isfinite(value := float(text)):  # type: ignore[assignment]
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number or a date as 2024-03-01, not {text!r}")
+
+
+def dated_file(text: str) -> tuple[Any, Path]:
+    when, _, file = text.partition("=")
+    try:
+        if file:
+            return day(when), Path(file).expanduser()
+    except argparse.ArgumentTypeError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"expected TIME=FILE, such as 0.5=scan.png or 2024-03-01=scan.png, not {text!r}"
+    )
+
+
+def distinct(option: str, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    keys = [key for key, _ in pairs]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise InputError(f"{option} names {key} twice")
+    return dict(pairs)

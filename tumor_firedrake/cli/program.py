@@ -19,9 +19,19 @@ from ..support.ranks import Interrupted
 PROGRAM = "tumor-firedrake"
 
 # Each is a module with `declare` and `execute`. With `SERIAL`, only rank 0 executes it.
-_COMMANDS = ("run", "resume", "verify", "plot", "cases", "inspect", "study", "calibrate")
+_COMMANDS = (
+    "run",
+    "resume",
+    "verify",
+    "plot",
+    "cases",
+    "inspect",
+    "study",
+    "calibrate",
+    "forecast",
+)
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_LIST_OPTIONS = ("--set", "--observed", "--bounds")
+_LIST_OPTIONS = ("--set", "--observed", "--scan", "--bounds")
 _WAIT_FOR_RANKS = 3.0  # seconds
 
 

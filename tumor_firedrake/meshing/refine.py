@@ -135,7 +135,7 @@ class Bisector:
         return (mesh.Elements2D() if self._dimension == 2 else mesh.Elements3D()).NumPy()
 
     def bisect(self, marked: Array, size: float = 0.0) -> sp.csr_array:
-        """Halve the marked cells, whatever `size`. Returns the interpolation from the old points to the new."""
+        """Halve the marked cells, whatever `size`. Returns the interpolation to the new points."""
         old_points, old_cells, mesh = self.points, self.cells, self._mesh
         self._elements()["refine"] = marked
         mesh.Refine(adaptive=True)

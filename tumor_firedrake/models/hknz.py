@@ -78,6 +78,8 @@ class HKNZ(HKNZParameters, Mobile):
             D, uptake = 1 if self._is("diffusivity", 1) else k.diffusivity, exchange
             if not self._is("vascular_supply", 0):
                 uptake -= k.vascular_supply * (k.boundary_nutrient - sigma_mid)
+            if not self._is("consumption", 0):
+                uptake += k.consumption / 2 * (1 + lag) * sigma_mid
             flux = tau * inner(D * grad(sigma_mid), grad(v)) * dx
             return (sigma - past.sigma + tau * uptake) * v * dx_h + flux
 

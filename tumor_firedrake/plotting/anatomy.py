@@ -41,7 +41,7 @@ def anatomy_figure(image: Map, scenes: Sequence[Scene], labels: Sequence[str], u
     planes, bounds = planes_through(scenes), scenes[0].bounds
     window = bounds + 0.03 * np.ptp(bounds, axis=0).max() * np.array([[-1], [1]])
     colors = _COLORS[: len(scenes) - 1] + _COLORS[-1:]
-    figure = Figure(figsize=(max(3.3 * len(planes), 5.5), 4.2), layout="constrained")
+    figure = Figure(figsize=(max(3.3 * len(planes), 5.5), 4.8), layout="compressed")
     for ax, (normal, at) in zip(
         figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True
     ):

@@ -20,6 +20,7 @@ def add_units(figure: Figure, units: Units, dimension: int) -> None:
             label = axis.label.get_text()
             if unit := next((u for start, u in known.items() if label.startswith(start)), None):
                 axis.label.set_text(f"{label} ({unit})")
+                axis.labelpad += 5 * (ax.name == "3d")
 
 
 def time_text(time: float, units: Units) -> str:

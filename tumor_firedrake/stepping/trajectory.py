@@ -23,7 +23,12 @@ def checkpoints_for(steps: int) -> int:
     return max(32, math.ceil(math.sqrt(2 * steps)))
 
 
-class Trajectory(Simulation):
+class Silent(Simulation):
+    def _log(self, level: int, message: str) -> None:
+        """Its owner says what matters."""
+
+
+class Trajectory(Silent):
     """A silent `Simulation` that keeps its moves. Taking them again may raise StepFailure."""
 
     _precise = True
@@ -82,6 +87,3 @@ class Trajectory(Simulation):
 
     def _witness(self, move: Move) -> None:
         self.moves.append(move)
-
-    def _log(self, level: int, message: str) -> None:
-        """Its owner says what matters."""

@@ -1,0 +1,78 @@
+"""The forecast against its baselines, and its interval against the truth, on synthetic series.
+
+    python benchmarks/forecast.py OUT [--seeds FIRST BEYOND]
+
+The defaults were chosen on the seeds 0 to 19. The seeds 100 to 139 are kept for the report.
+"""
+
+import argparse
+import json
+import logging
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+from series import series
+
+from tumor_firedrake import forecast
+
+COLUMNS = ("forecast", "dilation", "no change", "held", "seconds")
+
+
+def dice(a: np.ndarray, b: np.ndarray) -> float:
+    return float(2 * (a & b).sum() / (a.sum() + b.sum()))
+
+
+def dilation(masks: dict[int, np.ndarray], day: int, organ: np.ndarray) -> np.ndarray:
+    """The last mask, grown inside the organ at the fitted speed of the masks' radius."""
+    speed = np.polyfit(list(masks), [np.sqrt(m.sum() / np.pi) for m in masks.values()], 1)[0]
+    last = masks[max(masks)]
+    return (distance_transform_edt(~last) - 0.5 <= max(speed, 0) * (day - max(masks))) & organ
+
+
+def score(seed: int, folder: Path) -> list[float]:
+    organ, masks = series(seed)
+    day, truth = masks.popitem()
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, mask in {"organ": organ, **masks}.items():
+        np.save(folder / f"{name}.npy", mask)
+    scans, started = {d: folder / f"{d}.npy" for d in masks}, time.perf_counter()
+    volume = forecast(scans, day, folder, organ=folder / "organ.npy", overwrite=True)["volume"]
+    seconds = time.perf_counter() - started
+    found = np.load(folder / "forecast_mask.npy"), dilation(masks, day, organ), masks[max(masks)]
+    row = [*(dice(mask, truth) for mask in found), volume["low"] <= truth.sum() <= volume["high"]]
+    print(
+        f"seed {seed}, day {day}: Dice {row[0]:.3f}, dilation {row[1]:.3f}; {truth.sum()} pixels, "
+        f"forecast {volume['forecast']:.0f} ({volume['low']:.0f} to {volume['high']:.0f}), "
+        f"dilation {found[1].sum()}; {seconds:.0f} s",
+        flush=True,
+    )
+    return [*map(float, row), seconds]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 140))
+    arguments, sys.argv[1:] = parser.parse_args(), []
+    logging.basicConfig(level=logging.ERROR)
+    logging.getLogger("tumor_firedrake").setLevel(logging.ERROR)
+    seeds = np.arange(*arguments.seeds)
+    rows = np.array([score(int(seed), arguments.out / str(seed)) for seed in seeds])
+    for name, part in {
+        "Fisher–KPP": seeds % 2 == 0,
+        "front": seeds % 2 == 1,
+        "all": seeds >= 0,
+    }.items():
+        means = dict(zip(COLUMNS, rows[part].mean(axis=0).round(3).tolist(), strict=True))
+        gain = rows[part, 0] - rows[part, 1]
+        print(
+            f"{name}: {json.dumps(means)}; the forecast wins {(gain > 0).sum()} of {len(gain)}, "
+            f"by {gain.mean():.4f} ± {gain.std(ddof=1) / np.sqrt(len(gain)):.4f} on average"
+        )
+
+
+if __name__ == "__main__":
+    main()
