@@ -2,7 +2,7 @@
 
     python benchmarks/forecast.py OUT [--seeds FIRST BEYOND]
 
-The defaults were chosen on the seeds 0 to 19. The seeds 100 to 139 are kept for the report.
+The defaults were chosen on the seeds 0 to 59. The seeds 100 to 159 are kept for the report.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def score(seed: int, folder: Path) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 140))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 160))
     arguments, sys.argv[1:] = parser.parse_args(), []
     logging.basicConfig(level=logging.ERROR)
     logging.getLogger("tumor_firedrake").setLevel(logging.ERROR)

@@ -74,7 +74,9 @@ def front(random, skull, start, days) -> Iterator[np.ndarray]:
 def travel_times(slowness: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Along paths with sixteen directions. The image's rim is slow, so none wraps around it."""
     numbers, slowness = np.arange(X.size).reshape(X.shape), slowness.ravel()
-    steps = [(i, j) for i in range(3) for j in range(-2, 3) if np.gcd(i, j) == 1 and (i, j) > (0, 0)]
+    steps = [
+        (i, j) for i in range(3) for j in range(-2, 3) if np.gcd(i, j) == 1 and (i, j) > (0, 0)
+    ]
     a = np.tile(numbers.ravel(), len(steps))
     b = np.concatenate([np.roll(numbers, step, axis=(0, 1)).ravel() for step in steps])
     costs = np.repeat(np.hypot(*np.transpose(steps)), X.size) * (slowness[a] + slowness[b]) / 2

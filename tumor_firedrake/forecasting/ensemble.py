@@ -16,10 +16,10 @@ from .engine import Engine
 from .fitting import Posterior
 from .rates import SPEED, Rates
 
-MEMBERS, LEVEL = 12, 0.9
+MEMBERS, LEVEL = 16, 0.9
 
 _DRAWS, _PIXELS = 24, 2e7  # outlines drawn for each run, or as many as have that many pixels
-_DRIFT = 0.2  # of the logarithm of the coming speed, which no scan has seen
+_DRIFT = 0.12  # of the logarithm of the coming speed, even if all before was steady
 _UNEVEN = 0.15  # the share of the way by which a part of the outline is ahead or behind
 
 
@@ -95,7 +95,8 @@ def _quantiles(seed: int) -> Array:
 
 def _members(posterior: Posterior, names: list[str]) -> list[tuple[Array, float]]:
     """Logarithms, and offsets of the last outline. Their sample covariance is the law's."""
-    covariance = posterior.covariance + np.diag([_DRIFT**2 * (name == SPEED) for name in names])
+    drift = _DRIFT**2 + posterior.unsteadiness**2
+    covariance = posterior.covariance + np.diag([drift * (name == SPEED) for name in names])
     normal = np.array([_quantiles(seed) for seed in range(len(names) + 1)])
     if len(normal) < MEMBERS:
         normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / MEMBERS), normal)

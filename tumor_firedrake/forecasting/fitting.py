@@ -21,7 +21,7 @@ from .series import Series
 _CHANGE, _SETTLED, _ITERATIONS = 0.05, 0.03, 8  # the first two in the logarithms
 _PATCHES = {2: 6.0, 3: 12.0}  # parts of an outline whose errors are independent
 _LEAST_NOISE = 0.2  # voxels, of an outline's mean position
-_UNSTEADY = 0.12  # the share by which the speed varies between intervals
+_UNSTEADY, _MOST_UNSTEADY = 4.0, 0.35  # the speed's relative changes, over the outline's roughness
 _TRUST = 4.0  # the number of intervals that the expected noise counts for
 
 
@@ -30,12 +30,14 @@ class Posterior:
     """The logarithms' mean and covariance, the noise that was found, and u at each later scan.
 
     `offset` is the error of a scan's mean position, and `jitter` that of a place on its outline.
+    `unsteadiness` is the share by which the speed changes from one interval to the next.
     """
 
     mean: Array
     covariance: Array
     offset: float
     jitter: float
+    unsteadiness: float
     ends: list[Array]
     converged: bool
 
@@ -69,9 +71,9 @@ class Fitting:
             self._report(here, self._cost(here, residual))
             others = here - _CHANGE * np.eye(len(here))
             slopes = np.array([residual - weighed(self._ends(x)) for x in others]).T / _CHANGE
-            matrix = slopes.T @ slopes + np.diag(rates.spread**-2.0)
+            matrix = slopes.T @ slopes + np.diag(1 / rates.variances(here))
             step = -np.linalg.solve(
-                matrix, slopes.T @ residual + (here - rates.centre) / rates.spread**2
+                matrix, slopes.T @ residual + (here - rates.centre) / rates.variances(here)
             )
             if converged := np.abs(step).max() < _SETTLED:
                 break
@@ -87,10 +89,17 @@ class Fitting:
         # Data that scatter more than expected widen the law, and data that scatter less narrow it.
         sizes = residual[: len(self._rims)]
         variance = (_TRUST + sizes @ sizes) / (_TRUST + max(len(sizes) - 1, 0))
-        covariance = np.linalg.inv(slopes.T @ slopes / variance + np.diag(rates.spread**-2.0))
+        prior = np.diag(0.5 / rates.variances(here))  # twice as wide, for its heavy tails
+        covariance = np.linalg.inv(slopes.T @ slopes / variance + prior)
         offset, jitter = self._noise(ends)
         return Posterior(
-            here, covariance, offset * math.sqrt(variance), jitter, ends, bool(converged)
+            here,
+            covariance,
+            offset * math.sqrt(variance),
+            jitter,
+            self._unsteadiness(jitter),
+            ends,
+            bool(converged),
         )
 
     def _start(self) -> Array:
@@ -117,8 +126,7 @@ class Fitting:
         return [self._engine.end(k, values) for k in range(self._count - 1)]
 
     def _cost(self, logarithms: Array, residual: Array) -> float:
-        prior = (logarithms - self._rates.centre) / self._rates.spread
-        return float(residual @ residual + prior @ prior)
+        return float(residual @ residual + self._rates.surprise(logarithms))
 
     def _radius(self, u: Array) -> float:
         return ball_radius(self._engine.volume(u), self._dimension)
@@ -140,12 +148,17 @@ class Fitting:
         offset = jitter / math.sqrt(_PATCHES[self._dimension])
         return math.hypot(offset, _LEAST_NOISE * self._voxel), jitter
 
+    def _unsteadiness(self, jitter: float) -> float:
+        return float(min(_UNSTEADY * jitter / self._radii[-1], _MOST_UNSTEADY))
+
     def _weighing(self, offset: float, jitter: float) -> Callable[[list[Array]], Array]:
         """From the ends of the intervals to residuals that are independent, with variance 1."""
         count, intervals = len(self._rims), np.diff(self._days)
         speed = abs(self._radii[-1] - self._radii[0]) / intervals.sum()
         covariance = offset**2 * (2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1))
-        root = np.linalg.cholesky(covariance + np.diag((_UNSTEADY * speed * intervals) ** 2))
+        root = np.linalg.cholesky(
+            covariance + np.diag((self._unsteadiness(jitter) * speed * intervals) ** 2)
+        )
 
         def weighed(ends: list[Array]) -> Array:
             parts = [np.linalg.solve(root, [self._radius(u) for u in ends] - self._radii[1:])]

@@ -17,8 +17,9 @@ from .scales import SPEED_OVER_RATE, conductance, typical_speed
 
 SPEED, SLOWING = "speed", "slowing"
 
-_SLOWING = 0.25  # by which the last tumor's size divides its speed, less 1
-_SPREADS = {SPEED: 1.0, SLOWING: 1.0, "tissue": 0.4, "response": 0.5}  # of the logarithms
+# The priors of the logarithms are Student's, so that clear data overrule them.
+_SPREADS = {SPEED: 0.35, SLOWING: 0.8, "tissue": 0.35, "response": 0.4}
+_FREEDOM = 3.0
 
 
 class Rates:
@@ -38,7 +39,8 @@ class Rates:
                 table = ByTissue(dict.fromkeys([*shares, OTHER], 1.0), shares)
                 case = replace(case, parameters=replace(case.parameters, proliferation=table))  # type: ignore[arg-type]
         if "consumption" not in fixed:
-            medians[SLOWING] = _SLOWING
+            assert case.organ is not None  # One that fills its organ is expected at half the speed.
+            medians[SLOWING] = volume_of(last) / volume_of(case.organ.organ.voxels)
         kinds = dict.fromkeys(one.kind for one in case.treatments if isinstance(one, Course))
         medians |= {f"response to {kind}": 1.0 for kind in kinds}
         self.case, self.names, self._given = case, list(medians), values_of(case)
@@ -63,6 +65,18 @@ class Rates:
                 kind = self.case.treatments[int(rest[0]) - 1].kind
                 found[name] = value * rates.get(f"response to {kind}", 1.0)
         return found
+
+    def surprise(self, logarithms: Array) -> float:
+        """Minus twice the logarithm of the prior's density, but for a constant."""
+        return float(
+            (_FREEDOM + 1) * np.log(self.variances(logarithms) / self.variances(self.centre)).sum()
+        )
+
+    def variances(self, logarithms: Array) -> Array:
+        """Those of the normal law whose logarithm has the prior's slope there."""
+        return np.asarray(
+            (_FREEDOM * self.spread**2 + (logarithms - self.centre) ** 2) / (_FREEDOM + 1)
+        )
 
     def fitted_case(self, values: dict[str, float]) -> Case:
         return with_values(self.case, values)

@@ -45,7 +45,7 @@ class Scales:
 
 def typical_speed(mask: Sampled, span: float) -> float:
     """What is expected, before any data, of a tumor that is followed over that time."""
-    return 0.7 * radius_of(mask) / span
+    return 0.9 * radius_of(mask) / span
 
 
 def first_speed(series: Series) -> float:
@@ -81,7 +81,7 @@ def case_for(series: Series, plan: Tables, scales: Scales) -> Case:
     parameters = {
         "epsilon": epsilon,
         "cutoff": CUTOFF,
-        "regularization": epsilon / 2,
+        "regularization": epsilon,
         "mobility": scales.speed * epsilon**2,
         "vascular_supply": supply,
         "diffusivity": supply * (_NUTRIENT_REACH * radius_of(last)) ** 2,

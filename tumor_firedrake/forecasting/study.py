@@ -132,7 +132,7 @@ class Study:
 
         def report(member: int) -> None:
             self._keeper.check()
-            if member % 3 == 0:
+            if member % 4 == 0:
                 self._say(f"ensemble: run {member} of {MEMBERS}")
 
         found = ensemble(engine, canvas, rates, names, posterior, report)
