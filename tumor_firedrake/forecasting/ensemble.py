@@ -19,7 +19,7 @@ from .rates import SPEED, Rates
 MEMBERS, LEVEL = 16, 0.9
 
 _DRAWS, _PIXELS = 24, 2e7  # outlines drawn for each run, or as many as have that many pixels
-_DRIFT = 0.12  # of the logarithm of the coming speed, even if all before was steady
+_DRIFT = 0.18  # of the logarithm of the coming speed, even if all before was steady
 _UNEVEN = 0.15  # the share of the way by which a part of the outline is ahead or behind
 
 

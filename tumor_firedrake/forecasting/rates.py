@@ -18,7 +18,7 @@ from .scales import SPEED_OVER_RATE, conductance, typical_speed
 SPEED, SLOWING = "speed", "slowing"
 
 # The priors of the logarithms are Student's, so that clear data overrule them.
-_SPREADS = {SPEED: 0.35, SLOWING: 0.8, "tissue": 0.35, "response": 0.4}
+_SPREADS = {SPEED: 0.3, SLOWING: 0.8, "tissue": 0.35, "response": 0.4}
 _FREEDOM = 3.0
 
 

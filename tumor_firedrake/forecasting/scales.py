@@ -45,7 +45,7 @@ class Scales:
 
 def typical_speed(mask: Sampled, span: float) -> float:
     """What is expected, before any data, of a tumor that is followed over that time."""
-    return 0.9 * radius_of(mask) / span
+    return 1.1 * radius_of(mask) / span
 
 
 def first_speed(series: Series) -> float:

@@ -25,24 +25,26 @@ _ORDERS = {
         "xx xy xz yx yy yz zx zy zz",
     ],
 }
-_RIM = 2  # voxels by which labels reach into the background, where a wall's nodes lie
+_RIM = 3  # steps by which labels reach into the background, where a wall's nodes lie
 
 
 def read_tissue(frame: Frame, path: Path, labels: Sequence[int] | None = None) -> MapFile:
     """A tissue's share of each place: 1 on its `labels`, or without them a probability."""
-    from scipy.ndimage import maximum_filter
+    from scipy.ndimage import generate_binary_structure, maximum_filter
 
     labels = MaskOptions(labels=labels).labels
     image, warnings = read_image(path, frame.max_voxels), []
     with reading(path, "an image of a tissue"):
         values = cleaned(_plain(image), image.step)
         if labels is not None:
-            if not (share := np.isin(values, labels)).any():
+            if not np.isin(values, labels).any():
                 raise InputError(
                     f"it has none of {listed(labels)}; it has {listed(distinct(values))}"
                 )
-            if 0 not in labels:
-                share |= np.isin(maximum_filter(values, 2 * _RIM + 1), labels) & (values == 0)
+            for _ in range(0 if 0 in labels else _RIM):
+                beside = maximum_filter(values, footprint=generate_binary_structure(values.ndim, 1))
+                values = np.where(values == 0, beside, values)
+            share = np.isin(values, labels)
             rule = f"labels {listed(labels)}"
         else:
             levels = distinct(values)

@@ -38,16 +38,22 @@ class Confined(MaskFile):
     def distance(self, points: Array, reach: float = np.inf) -> Array:
         """The plain signed distance, unless the way within the organ is sure to be longer."""
         plain = self._continued_mask.distance(points, reach)
-        sizes = np.linalg.norm(self.organ.affine[:-1, :-1], axis=0)
-        stride = sizes.min() / math.sqrt(len(sizes))  # what a step along an axis gains at least
+        stride = self._at_least(1) - self._at_least(0)
         steps = self._steps(math.ceil(min(reach / 2 / stride, _MOST_STEPS)))
         found = _nearest_known(steps, points)
-        least = (np.abs(found) - 1) * stride - np.linalg.norm(sizes)
-        return np.where(least > np.abs(plain), np.sign(found) * least, plain)
+        least = self._at_least(np.abs(found))
+        return np.where(
+            least > np.maximum(plain * np.sign(found), 0), np.sign(found) * least, plain
+        )
+
+    def _at_least(self, steps: Any) -> Any:
+        """The least length of a way that takes so many steps along the organ's axes."""
+        sizes = np.linalg.norm(self.organ.affine[:-1, :-1], axis=0)
+        return (steps - 1) * sizes.min() / math.sqrt(len(sizes)) - np.linalg.norm(sizes)
 
     @cached_property
     def _continued_mask(self) -> Mask:
-        """The tumor, with each pixel outside the organ as the nearest one inside is."""
+        """The tumor, with each pixel outside the organ or behind a wall as the nearest other is."""
         from scipy.ndimage import distance_transform_edt
 
         window = _window(self.pieces.first.min(axis=0), self.pieces.last.max(axis=0), _BEYOND, self)
@@ -56,6 +62,9 @@ class Confined(MaskFile):
         if not (tumor & organ).any() or (tumor >= organ).all():
             return Mask(tumor, window.affine)
         sizes = np.linalg.norm(self.affine[:-1, :-1], axis=0)
+        steps = -_nearest_known(self._steps(3 * _BEYOND), points).reshape(shape)
+        straight = distance_transform_edt(~tumor, sizes)
+        organ &= (self._at_least(steps) <= straight) | (straight > _BEYOND * sizes.min())
         gap, nearest = distance_transform_edt(~organ, sizes, return_indices=True)
         return Mask(tumor[tuple(nearest)] & (gap < _BEYOND * sizes.min()), window.affine)
 
@@ -91,7 +100,7 @@ def _window(first: Array, last: Array, margin: int, image: Sampled) -> Sampled:
 
 def _nearest_known(table: Sampled, points: Array) -> Any:
     """The value of the nearest voxel about each point that is not 0."""
-    at, last = table.indices(points), np.subtract(table.values.shape, 1)
+    at, last = table.indices(points).round(9), np.subtract(table.values.shape, 1)
     found, best = np.zeros(len(at)), np.full(len(at), np.inf)
     for corner in np.ndindex(*[2] * at.shape[1]):
         index = np.floor(at).astype(int) + corner

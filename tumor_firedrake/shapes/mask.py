@@ -14,6 +14,8 @@ from .base import Bounds, tanh_profile
 from .pixels import Pieces
 from .sampled import Sampled, crossings, interpolate, thin_out
 
+_NUDGE = 1e-7 * np.sqrt([2.0, 3.0, 5.0])
+
 
 class Mask(Sampled):
     """A segmentation, as the tanh profile of the signed distance to its smoothed outline.
@@ -160,11 +162,13 @@ class Mask(Sampled):
         """The distance to the outline, taken as a pixel-sized tangent disc at its nearest point."""
         tree, normals = self._outline
         radius = np.linalg.norm(self.affine[:-1, :-1]) / 2
-        gap, nearest = tree.query(points, distance_upper_bound=reach + radius)
+        # Else round-off, and so the unit of length, would choose between equally near points.
+        nudged = points + radius * _NUDGE[: points.shape[1]]
+        gap, nearest = tree.query(nudged, distance_upper_bound=reach + radius)
         found = np.isfinite(gap)
         offset = points[found] - tree.data[nearest[found]]
-        across = np.abs((offset * normals[nearest[found]]).sum(axis=1))
-        gap[found] = np.sqrt(np.maximum(across**2, gap[found] ** 2 - radius**2))
+        across = (offset * normals[nearest[found]]).sum(axis=1)
+        gap[found] = np.sqrt(np.maximum(across**2, (offset**2).sum(axis=1) - radius**2))
         return gap
 
 
