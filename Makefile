@@ -7,7 +7,7 @@ demo:
 	$(RUN) python demos/glss_cassini.py $(FLAGS)
 
 test:
-	$(RUN) python -m pytest $(FLAGS)
+	$(RUN) $(if $(FLAGS),python -m pytest $(FLAGS),scripts/run_tests.sh)
 
 lint:
 	$(RUN) ruff check .

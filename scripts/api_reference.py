@@ -10,10 +10,11 @@ import tumor_firedrake
 from tumor_firedrake import models, runner
 
 SECTIONS = {
-    "Simulations": "Simulation Box Refinement TimeStepping record load_state",
+    "Simulations": "Simulation Box Refinement TimeStepping Units record load_state",
     "Models": "GLSS HKNZ Potential Species Model Equations Past lumped",
     "Shapes and maps": "Shape Balls Cassini FourFinger Superellipse Map read_map",
-    "Cases": "load_case build run_case resume calibrate",
+    "Organs and treatments": "Organ ByTissue Radiation Drug Resection",
+    "Cases": "load_case build run_case resume calibrate forecast",
     "Solvers": "solver_parameters",
     "Errors": "InputError SolveError",
 }
@@ -21,6 +22,7 @@ MEMBERS = {
     "Simulation": "step run field assign snapshot state mesh u solver",
     "Model": "equations steady_nutrient energy",
     "Shape": "profile seeds",
+    "Organ": "tumor region tissue dose tensor mesh",
 }
 HEAD = """# API reference
 

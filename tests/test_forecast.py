@@ -15,13 +15,15 @@ from tumor_firedrake import forecast, load_case
 from tumor_firedrake.cli import main
 from tumor_firedrake.inputs import read_image
 
-SHAPE = (44, 34)
+SHAPE = (40, 32)
 X, Y = np.indices(SHAPE)
 GAP = radius(SHAPE, (20.3, 16.6))
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
+def in_a_folder_with_a_small_ensemble(tmp_path, monkeypatch):
+    for module in ("ensemble", "findings", "study"):
+        monkeypatch.setattr(f"tumor_firedrake.forecasting.{module}.MEMBERS", 5)
     monkeypatch.chdir(tmp_path)
 
 

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
+from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 
 from tumor_firedrake import (
     GLSS,
@@ -117,12 +118,10 @@ def test_gradient_passes_through_doses_and_a_resection():
             time = TimeStepping(step=0.1, end=0.7, scheme="second_order")
             simulation = run(GLSS(epsilon=0.15, chemotaxis=1), *plan, time=time, box=mesh)
             simulation.run()
-            J = pyadjoint.ReducedFunctional(
-                fd.assemble(simulation.u**2 * fd.dx), pyadjoint.Control(alpha)
-            )
+            J = ReducedFunctional(fd.assemble(simulation.u**2 * fd.dx), Control(alpha))
         finally:
             pyadjoint.pause_annotation()
-        assert pyadjoint.taylor_test(J, alpha, fd.Function(alpha.function_space(), val=0.01)) > 1.98
+        assert taylor_test(J, alpha, fd.Function(alpha.function_space(), val=0.01)) > 1.98
 
 
 @pytest.mark.parametrize(

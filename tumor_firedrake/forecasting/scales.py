@@ -27,7 +27,7 @@ SPEED_OVER_RATE = math.sqrt(2) * (
 
 _CELL = 0.9  # in ε
 _STRIDE = 0.35  # of ε, in a step
-_THIN = 0.06  # of the last tumor, that may lie in parts under two cells wide
+_THIN = 0.1  # of the last tumor, that may lie in parts under three cells wide
 _ACROSS = {2: 55, 3: 22}  # cells at most, from the tumor's middle to as far as it may come
 _UNIFORM = 4000  # nodes, up to which refinement saves nothing
 _SUPPLY = 1000.0  # times that the vessels renew the nutrient in the span of the study
@@ -66,7 +66,7 @@ def choose(series: Series, speed: float) -> Scales:
         smallest = min(map(radius_of, series.masks))
         cell = organ.size_below(max(smallest / 2, organ.voxel / 2))
         cell = min(cell, max(organ.size_below(radius_of(last) / 6), organ.voxel))
-        while cell > organ.voxel / 2 and _thin_share(last, 2 * cell) > _THIN:
+        while cell > organ.voxel / 2 and _thin_share(last, 3 * cell) > _THIN:
             cell /= 2
         spread = min(radius_of(last) + travel, extent / 2)
         cell = max(cell, 2 * organ.size_below(spread / _ACROSS[series.dimension]))

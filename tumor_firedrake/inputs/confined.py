@@ -42,9 +42,8 @@ class Confined(MaskFile):
         steps = self._steps(math.ceil(min(reach / 2 / stride, _MOST_STEPS)))
         found = _nearest_known(steps, points)
         least = self._at_least(np.abs(found))
-        return np.where(
-            least > np.maximum(plain * np.sign(found), 0), np.sign(found) * least, plain
-        )
+        agreed = np.where(np.sign(plain) == np.sign(found), np.abs(plain), 0)
+        return np.where(least > agreed, np.sign(found) * least, plain)
 
     def _at_least(self, steps: Any) -> Any:
         """The least length of a way that takes so many steps along the organ's axes."""

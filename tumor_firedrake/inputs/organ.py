@@ -47,6 +47,8 @@ class Organ:
         max_voxels: int = MAX_VOXELS,
         **keys: Any,
     ) -> None:
+        if keys.get("labels") is None and keys.get("invert") is None:
+            keys["invert"] = False  # Unlike a tumor, an organ may well fill the image's border.
         options, file = MaskOptions(**keys, placement="world"), locate(str(path), Path())
         unit = checks.number("millimetres", millimetres, above=0)
         try:
