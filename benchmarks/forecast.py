@@ -1,22 +1,28 @@
 """The forecast against its baselines, and its interval against the truth, on synthetic series.
 
     python benchmarks/forecast.py OUT [--seeds FIRST BEYOND]
+    python benchmarks/forecast.py OUT --brain
 
 The defaults were chosen on the seeds 0 to 59. The seeds 100 to 159 are kept for the report.
 """
 
 import argparse
+import importlib
 import json
 import logging
 import sys
 import time
 from pathlib import Path
+from resource import RUSAGE_SELF, getrusage
 
+import nibabel
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 from series import series
+from skimage.graph import MCP_Geometric
 
 from tumor_firedrake import forecast
+from tumor_firedrake.shapes.scales import ball_radius
 
 COLUMNS = ("forecast", "dilation", "no change", "held", "seconds")
 
@@ -27,7 +33,8 @@ def dice(a: np.ndarray, b: np.ndarray) -> float:
 
 def dilation(masks: dict[int, np.ndarray], day: int, organ: np.ndarray) -> np.ndarray:
     """The last mask, grown inside the organ at the fitted speed of the masks' radius."""
-    speed = np.polyfit(list(masks), [np.sqrt(m.sum() / np.pi) for m in masks.values()], 1)[0]
+    radii = [ball_radius(mask.sum(), mask.ndim) for mask in masks.values()]
+    speed = np.polyfit(list(masks), radii, 1)[0]
     last = masks[max(masks)]
     return (distance_transform_edt(~last) - 0.5 <= max(speed, 0) * (day - max(masks))) & organ
 
@@ -52,11 +59,40 @@ def score(seed: int, folder: Path) -> list[float]:
     return [*map(float, row), seconds]
 
 
+def brain(folder: Path) -> None:
+    """Three scans of 240 × 240 × 155 voxels, of a front that is faster in the white matter."""
+    sys.path.append(str(Path(__file__).parents[1] / "demos"))
+    importlib.import_module("synthetic_brain").write(folder, 1.0)
+    image, first = (nibabel.load(folder / f"{name}.nii.gz") for name in ("tissues", "tumor"))
+    labels, first = np.asarray(image.dataobj), np.asarray(first.dataobj) > 0
+    slowness = np.array([-1, 1 / 0.06, 1 / 0.12])[labels]
+    arrival = MCP_Geometric(slowness).find_costs(np.argwhere(first), max_cumulative_cost=200)[0]
+    random, masks = np.random.default_rng(0), {}
+    for day in (0, 30, 60, 120):
+        noise = gaussian_filter(random.normal(size=labels.shape), 3)
+        masks[day] = (arrival <= 15 + day + 6 * noise / noise.std()) & (labels > 0)
+        nibabel.Nifti1Image(masks[day].view("u1"), image.affine).to_filename(
+            folder / f"{day}.nii.gz"
+        )
+    (day, truth), tissues, started = masks.popitem(), folder / "tissues.nii.gz", time.perf_counter()
+    scans = {d: folder / f"{d}.nii.gz" for d in masks}
+    volume = forecast(scans, day, folder, organ=tissues, tissue=tissues, overwrite=True)["volume"]
+    seconds, memory = time.perf_counter() - started, getrusage(RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    found = np.asarray(nibabel.load(folder / "forecast_mask.nii.gz").dataobj) > 0
+    print(
+        f"{seconds:.0f} s, {memory:.1f} GB; Dice {dice(found, truth):.3f}, dilation "
+        f"{dice(dilation(masks, day, labels > 0), truth):.3f}; {truth.sum()} mm³ against {volume}"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
     parser.add_argument("--seeds", type=int, nargs=2, default=(100, 160))
+    parser.add_argument("--brain", action="store_true", help="time one series in 3D")
     arguments, sys.argv[1:] = parser.parse_args(), []
+    if arguments.brain:
+        return brain(arguments.out)
     logging.basicConfig(level=logging.ERROR)
     logging.getLogger("tumor_firedrake").setLevel(logging.ERROR)
     seeds = np.arange(*arguments.seeds)

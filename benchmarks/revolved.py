@@ -14,24 +14,32 @@ from tumor_firedrake import GLSS
 ROUND_OVER_SQUARE = 1.0787
 
 
-def weighted(form: ufl.Form) -> ufl.Form:
-    """The form times each cell's mean radius, which unlike a node's never vanishes."""
-    radius = ufl.cell_avg(ufl.SpatialCoordinate(form.ufl_domain())[1])
+def weighted(form: ufl.Form, power: int) -> ufl.Form:
+    """The form times a power of each cell's mean radius, which unlike a node's never vanishes."""
+    radius = ufl.cell_avg(ufl.SpatialCoordinate(form.ufl_domain())[1]) ** power
     return ufl.Form([i.reconstruct(radius * i.integrand()) for i in form.integrals()])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Revolved(GLSS):
+    power = 1
+
     def equations(self, k, new, past, scheme):
         plane = super().equations(k, new, past, scheme)
         return replace(
             plane,
-            mass=lambda v: weighted(plane.mass(v)),
-            potential=lambda v: weighted(plane.potential(v)),
+            mass=lambda v: weighted(plane.mass(v), self.power),
+            potential=lambda v: weighted(plane.potential(v), self.power),
         )
 
     def steady_nutrient(self, k, sigma, u, v):
-        return weighted(super().steady_nutrient(k, sigma, u, v))
+        return weighted(super().steady_nutrient(k, sigma, u, v), self.power)
+
+
+class Spherical(Revolved):
+    """For a ball, on a strip along y, which stands for the radius."""
+
+    power = 2
 
 
 def meridian(triangles: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from tumor_firedrake import (
     HKNZ,
     Box,
     ByTissue,
-    InputError,
     Map,
     Organ,
     Refinement,
@@ -26,6 +26,7 @@ from tumor_firedrake import (
     load_case,
     run_case,
 )
+from tumor_firedrake.calibration.keeping import Keeper
 from tumor_firedrake.cli import main
 from tumor_firedrake.inputs import read_image
 from tumor_firedrake.inputs.confined import holds
@@ -358,3 +359,33 @@ def test_bad_input_names_its_cause(changes, message, capsys):
     assert main(["run", "treated.toml", "--out", "out", "--set", *changes]) == 2
     assert message in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_calibration_fits_volumes_from_a_table():
+    truth = load_case("case.toml", ["domain.size=1"])
+    rows = [f"{report.time},{report.tumor_volume}" for report in build(truth).run()[2::3]]
+    Path("sizes.csv").write_text("\n".join(["day,area (mm²)", *rows]), encoding="utf-8")
+    words = ["calibrate", "case.toml", "--volumes", "sizes.csv", "--fit", "proliferation"]
+    assert (
+        main([*words, "--out", "fit", "--set", "domain.size=1", "parameters.proliferation=0.05"])
+        == 0
+    )
+    fit = json.loads(Path("fit/fit.json").read_text())
+    assert fit["parameters"]["proliferation"] == pytest.approx(0.1, rel=1e-3)
+    assert not any("poor" in text for text in fit["warnings"])
+
+
+def test_calibration_warns_of_a_poor_fit_and_keeps_its_values_when_stopped(monkeypatch):
+    scan("later.nii", radius(SHAPE, (35, 20)) < 5)
+    keep = Keeper.keep
+
+    def keep_and_stop(self, values, misfit):
+        keep(self, values, misfit)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Keeper, "keep", keep_and_stop)
+    words = ["calibrate", "case.toml", "--observed", "2024-02-28=later.nii", "--fit", "mobility"]
+    assert main([*words, "--out", "fit"]) == 130
+    fit = json.loads(Path("fit/fit.json").read_text())
+    assert fit["parameters"] == {"mobility": 2} and not fit["converged"]
+    assert any("The fit is poor at t = 2" in text for text in fit["warnings"])

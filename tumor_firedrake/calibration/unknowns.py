@@ -14,7 +14,7 @@ Holder = TypeVar("Holder", Case, Model)
 
 
 def values_of(case: Case) -> dict[str, float]:
-    parameters, found = case.parameters, {}
+    parameters, found = case.parameters, dict[str, float]()
     for name in parameters.positive + parameters.non_negative:
         if isinstance(value := getattr(parameters, name), ByTissue):
             found |= {f"{name}.{tissue}": x for tissue, x in value.values.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ..inputs import FieldFile, MaskFile, MaskOptions, Organ, read_mesh
 from ..inputs.files import check_size
@@ -86,7 +87,7 @@ def named_file(table: Tables, dotted: str, find: Finder) -> Path:
     return find(dotted, name)
 
 
-def _supply(table: Tables, vessels: bool) -> list[int | str] | None:
+def _supply(table: Tables, vessels: bool) -> Any:
     supply = table.get("supply")
     if supply == [] and not vessels:
         raise InputError(

@@ -1,10 +1,14 @@
 """The [tissue] table, and the parameters that follow it."""
 
 from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from ..inputs import coefficients
 from ..inputs.frame import Frame, MapFile
 from ..maps import OTHER, ByTissue
+from ..meshing.cells import lumped_masses
 from ..parameters import Box, ModelParameters
 from ..support.data import Grid
 from ..support.errors import InputError
@@ -26,7 +30,7 @@ def read_tissues(table: Tables, frame: Frame, find: Finder) -> dict[str, MapFile
             if name == OTHER or not name.replace("-", "_").isidentifier():
                 raise InputError(f"a tissue's name is one word, and not {OTHER}")
             only(keys, ["file", *(["order", "axes"] if name == TENSOR else ["labels"])], "it")
-            read = coefficients.read_tensor if name == TENSOR else coefficients.read_tissue
+            read: Any = coefficients.read_tensor if name == TENSOR else coefficients.read_tissue
             path = named_file(keys, f"{dotted}.file", find)
             found[name] = read(frame, path, **{k: v for k, v in keys.items() if k != "file"})
         except InputError as error:
@@ -55,10 +59,6 @@ def tables_in(parameters: ModelParameters) -> dict[str, ByTissue]:
 
 def check_cover(parameters: ModelParameters, domain: Box | Grid) -> None:
     """Refuse tissues that overlap, miss the domain, or leave much of it without a value."""
-    import numpy as np
-
-    from ..meshing.cells import lumped_masses
-
     if not (tables := tables_in(parameters)):
         return
     if isinstance(domain, Box):

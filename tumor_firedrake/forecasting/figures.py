@@ -116,7 +116,7 @@ class Figures:
 
     def _plane(self, values: Array, normal: int) -> tuple[Array, Array, Array]:
         """The coordinates and values of the pixels in the plane across one of the domain's axes."""
-        pixels = np.indices(values.shape, sparse=True)
+        pixels: Any = np.indices(values.shape, sparse=True)
         if values.ndim == 3:
             axis = int(np.abs(self._canvas.affine[normal, :3]).argmax())
             pixels = tuple(

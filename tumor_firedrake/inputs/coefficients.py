@@ -98,7 +98,7 @@ def read_tensor(frame: Frame, path: Path, order: str | None = None, axes: str = 
             image.use_spacing([1.0, 1.0])  # An array's last axes are the components.
         size = len(image.shape)
         stored = np.nan_to_num(image.values.reshape(*image.shape, -1).astype(np.float32))
-        known = stored.any(axis=-1)
+        known = np.asarray(stored.any(axis=-1))
         orders = (
             _ORDERS[size] if order is None else [" ".join(str(order).replace(",", " ").split())]
         )

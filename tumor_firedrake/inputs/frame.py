@@ -106,7 +106,8 @@ class Frame:
 
 def _on_slice(like: MaskFile, image: Image, values: Array, outside: Any) -> Array:
     """A volume's values at the pixels of the reference's slice."""
-    *before, index = like.part
+    part: Any = like.part
+    *before, index = part
     pixels = np.insert(np.indices(like.values.shape).reshape(2, -1), len(before), index, axis=0)
     places = pixels.T @ like.image.affine[:3, :3].T + like.image.affine[:3, 3]
     found = Map.of_pixels(values, image.affine, outside=outside).at(places)

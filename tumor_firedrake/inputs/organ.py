@@ -133,7 +133,7 @@ class Organ:
         (box,) = find_objects(self.voxels.values.view(np.uint8))
         inside, affine = self.voxels.values[box], self.voxels.affine.copy()
         affine[:-1, -1] = self.voxels.points(np.array([[part.start for part in box]]))[0]
-        seeds = near.seeds(inside.ndim) if near and reach < math.inf else []
+        seeds = near.seeds(inside.ndim) if near and reach < math.inf else np.empty(0)
         far = min(max(self.cheap_detail(), detail), size) if len(seeds) else detail
         volume = inside.sum() * abs(np.linalg.det(affine))
         estimate = volume / size**inside.ndim + 2 * self._area() / far ** (inside.ndim - 1)

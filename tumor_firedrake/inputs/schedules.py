@@ -83,7 +83,7 @@ def read_volumes(path: Path, units: Units, dimension: int) -> dict[float, float]
         column = table.column(words)
         assert column is not None
         radii = table.column("radius") == column
-        power, factors = 1 if radii else dimension, {}
+        power, factors = 1 if radii else dimension, dict[str, float]()
         if units.millimetres:
             endings = [""] if radii else [str(power), "²³"[power - 2]]
             for unit, size in _MILLIMETRES.items():

@@ -30,7 +30,7 @@ def draw_image(
 ) -> None:
     """A map's values in a plane, within a window of all the domain's axes."""
     axes = [axis for axis in range(image.dimension) if axis != normal]
-    x, y = np.meshgrid(*np.linspace(*window[:, axes], _PIXELS).T)
+    x, y = np.meshgrid(*np.linspace(window[0, axes], window[1, axes], _PIXELS).T)
     points = np.full((x.size, image.dimension), position)
     points[:, axes] = np.column_stack([x.ravel(), y.ravel()])
     extent = window[:, axes].T.ravel()

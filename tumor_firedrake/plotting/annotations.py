@@ -12,14 +12,15 @@ _MARKS = {"radiation": "#e08a2e", "drug": "#2a9d8f", "resection": "#2f4257"}
 
 def add_units(figure: Figure, units: Units, dimension: int) -> None:
     """Add its unit to each axis's label that begins with a quantity that has one."""
-    known = dict.fromkeys(("$x$", "$y$", "$z$"), units.length)
+    known: dict[str, str | None] = dict.fromkeys(("$x$", "$y$", "$z$"), units.length)
     known |= dict.fromkeys(("$t$", "time step"), units.time and f"{units.time}s")
     known["tumor volume"] = units.volume(dimension)
     for ax in figure.axes:
         for axis in filter(None, (getattr(ax, f"{name}axis", None) for name in "xyz")):
             label = axis.label.get_text()
-            if unit := next((u for start, u in known.items() if label.startswith(start)), None):
-                axis.label.set_text(f"{label} ({unit})")
+            found = [unit for start, unit in known.items() if unit and label.startswith(start)]
+            if found:
+                axis.label.set_text(f"{label} ({found[0]})")
                 axis.labelpad += 5 * (ax.name == "3d")
 
 
