@@ -20,10 +20,10 @@ from tumor_firedrake.accuracy.outlines import outline
 
 DATA = np.loadtxt(Path(__file__).parent / "data" / "wm983b.csv", delimiter=",", skiprows=1)
 FITTED, SEEDED = 5000, (2500, 5000, 10000)
-NAMES, START = ("proliferation", "apoptosis", "consumption"), (1.0, 0.3, 2e-4)
+NAMES, START = ("proliferation", "apoptosis", "consumption"), (1.0, 0.6, 2e-4)
 # The medium is stirred, so its diffusivity is far above the spheroid's. The mobility is so high
 # that the spheroid stays compact.
-FIXED = {"epsilon": 4.0, "surface_tension": 4.0, "mobility": 1e5, "diffusivity": 100.0}
+FIXED = {"epsilon": 4.0, "surface_tension": 4.0, "mobility": 1e6, "diffusivity": 100.0}
 OUTER, CELLS, STEP = 500.0, 250, 0.05
 
 

@@ -57,7 +57,7 @@ class Page(HTMLParser):
 
 def test_command_forecasts_a_steady_front_behind_a_wall():
     organ, hostile = (X != 27), "<img src=x onerror=alert(1)>.png"
-    truth = {day: (GAP < 4 + day) & (X < 27) for day in (0, 2, 4, 8)}
+    truth = {day: (4 + day > GAP) & (X < 27) for day in (0, 2, 4, 8)}
     files = saved({day: truth[day] for day in (0, 2, 4)}, ".png")
     files[2] = files[2].rename(hostile)
     words = ["forecast", "--scan", *(f"{day}={file}" for day, file in files.items())]
@@ -99,7 +99,7 @@ def test_two_noisy_scans_give_no_wild_rate():
 
 def test_slowing_is_found_and_a_loss_is_said():
     sizes = {0: 4, 2: 7.5, 4: 9.3, 6: 10.4, 8: 10.4}
-    account = forecast(saved({day: GAP < r for day, r in sizes.items()}), 12, "out")
+    account = forecast(saved({day: r > GAP for day, r in sizes.items()}), 12, "out")
     slowing = account["rates"]["slowing"]
     assert slowing["value"] > 5 * slowing["prior"]
     assert account["volume"]["forecast"] < 0.85 * account["baselines"]["dilation"]["volume"]
@@ -115,7 +115,7 @@ def test_outlines_that_do_not_overlap_still_give_a_speed():
 
 
 def test_each_tissue_gets_its_speed():
-    masks = {day: GAP < 4 + day * np.where(X > 20, 1.0, 0.4) for day in (0, 3, 6)}
+    masks = {day: 4 + day * np.where(X > 20, 1.0, 0.4) > GAP for day in (0, 3, 6)}
     tissue = save(Path("tissues.npy"), 1 + (X > 20))
     rates = forecast(saved(masks), 8, "out", tissue=tissue)["rates"]
     assert rates["tissue label_2"]["value"] > 1.6 * rates["tissue label_1"]["value"]

@@ -181,8 +181,20 @@ def test_same_tumor_in_centimetres_and_weeks():
     }
     hknz |= {"regularization": (1, 0), "vascular_supply": (0, -1), "consumption": (0, -1)}
     hknz |= {"alpha1": (1, -1), "alpha2": (-1, -1)}
-    values = dict(epsilon=1.5, surface_tension=1.5, mobility=2, proliferation=0.1, consumption=0.02)
-    values |= dict(vascular_supply=0.01, diffusivity=5, regularization=0.3, alpha1=0.1, alpha2=0.1)
+    values = {
+        "epsilon": 1.5,
+        "surface_tension": 1.5,
+        "mobility": 2,
+        "proliferation": 0.1,
+        "consumption": 0.02,
+    }
+    values |= {
+        "vascular_supply": 0.01,
+        "diffusivity": 5,
+        "regularization": 0.3,
+        "alpha1": 0.1,
+        "alpha2": 0.1,
+    }
     for model, dimensions in (("glss", glss), ("hknz", hknz)):
         ends = []
         for length, time, L, T in (("mm", "day", 1, 1), ("cm", "week", 0.1, 1 / 7)):
