@@ -56,9 +56,12 @@ def main() -> None:
     out, (days, means, _) = Path(sys.argv[1]), measured(FITTED)
 
     def misses(x: np.ndarray) -> np.ndarray:
-        return radii(np.exp(x - 1) * START, means[0], days) - means
+        return radii(np.exp(x - 0.1) * START, means[0], days) - means
 
-    values = np.exp(least_squares(misses, np.ones(3), diff_step=1e-3, ftol=1e-3).x - 1) * START
+    # The first step of the search is as long as its start, so that is kept short.
+    values = (
+        np.exp(least_squares(misses, np.full(3, 0.1), diff_step=1e-2, ftol=1e-2).x - 0.1) * START
+    )
     print(", ".join(f"{name} = {x:.3g}" for name, x in zip(NAMES, values, strict=True)))
     figure = Figure(figsize=(8, 2.9), layout="constrained")
     for seeded, ax in zip(SEEDED, figure.subplots(1, 3, sharey=True), strict=True):

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 _FLAGS, sys.argv[1:] = sys.argv[1:], []
+_RESULTS = ("history.csv", "fit.json", "forecast.json")
 
 
 def parse(description: str | None, full: str = "") -> argparse.Namespace:
@@ -21,6 +22,6 @@ def parse(description: str | None, full: str = "") -> argparse.Namespace:
     if flags.out is None:
         folders = (Path("results", name + (f"_{n}" if n > 1 else "")) for n in itertools.count(1))
         flags.out = next(f for f in folders if flags.overwrite or not f.exists())
-    elif not flags.overwrite and any((flags.out / f).exists() for f in ("history.csv", "fit.json")):
+    elif not flags.overwrite and any((flags.out / f).exists() for f in _RESULTS):
         parser.error(f"{flags.out} holds a result; choose another --out, or add --overwrite")
     return flags

@@ -22,7 +22,9 @@ def test_demo(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     names = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
     assert list(tmp_path.glob("*.png"))
-    if name == "calibrate_forecast":
+    if name == "forecast_scans":
+        assert "Self-test" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    elif name == "calibrate_forecast":
         assert names["score"] > 0.95
     elif name == "own_solver":
         assert 1 < max(names["iterations"]) <= 30
