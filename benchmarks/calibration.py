@@ -80,7 +80,9 @@ def taylor() -> None:
     say(f"Least Taylor rate over h = 1e-2 to 1.25e-3 of the value, on {COMM.size} rank(s)")
     for model, scheme in [("glss", "paper"), ("glss", "second_order"), ("hknz", "paper")]:
         case = quadrant(model, 20, 0.01 if model == "glss" else 2e-3, scheme)
-        objective, built_at = objective_of(case, 4.6, fittable(case))
+        objective, built_at = objective_of(
+            case, 4.6, [name for name, x in fittable(case).items() if x]
+        )
         objective.value_and_gradient(built_at)
         values = built_at * np.resize([1.3, 0.8], len(built_at))
         value, gradient = objective.value_and_gradient(values)
@@ -103,10 +105,12 @@ def cost() -> None:
     sizes = [("glss", 20, 100), ("glss", 44, 30), ("glss", 44, 150), ("hknz", 44, 150)]
     for model, cells, steps in sizes:
         case = quadrant(model, cells, (0.3 if model == "glss" else 0.03) / steps)
-        objective, values = objective_of(case, 2, fittable(case))
+        objective, values = objective_of(case, 2, [name for name, x in fittable(case).items() if x])
         objective.value_and_gradient(values)
         build(case).run(steps=2)
-        objective, values = objective_of(case, steps, fittable(case))
+        objective, values = objective_of(
+            case, steps, [name for name, x in fittable(case).items() if x]
+        )
         forward = seconds(objective.value, values)
         gradient = seconds(objective.value_and_gradient, values)
         auto = seconds(build(case).run, objective.run.time)

@@ -1,14 +1,16 @@
 """GLSS for a body of revolution about the x axis, solved in the half plane of x and the radius.
 
-It gives a converged outline for a 3D run at the cost of a 2D one.
+It gives a converged outline for a 3D run at the cost of a 2D one:
+
+    python benchmarks/revolved.py OUT
 """
 
+import sys
 from dataclasses import dataclass, replace
 
-import numpy as np
 import ufl
 
-from tumor_firedrake import GLSS
+from tumor_firedrake import GLSS, Box, Cassini, Refinement, Simulation, TimeStepping, record
 
 # A square draws as much nutrient to a thin body on its axis as a circle this much wider does.
 ROUND_OVER_SQUARE = 1.0787
@@ -42,7 +44,14 @@ class Spherical(Revolved):
     power = 2
 
 
-def meridian(triangles: np.ndarray) -> np.ndarray:
-    """The sides of a surface's triangles, each turned about the axis into the half plane."""
-    turned = np.stack([triangles[..., 0], np.hypot(triangles[..., 1], triangles[..., 2])], axis=-1)
-    return np.concatenate([turned[:, side] for side in ([0, 1], [1, 2], [2, 0])])
+def cassini(out: str) -> None:
+    """`glss_cassini_3d` to t = 0.1, with cells of 0.47ε."""
+    box = Box([0, 0], [3, 3 * ROUND_OVER_SQUARE], [20, 22], symmetry=["x", "y"])
+    time = TimeStepping(step=1e-5, end=0.1, scheme="second_order", tolerance=1e-3, leeway=0.02)
+    band = Refinement(levels=4, threshold=0.3, padding=5, ahead=True, grading=4)
+    simulation = Simulation(Revolved(chemotaxis=30.0), box, Cassini(), time, refinement=band)
+    record(simulation, out, every=0, times=[0.02, 0.04, 0.06, 0.08], overwrite=True, plot=False)
+
+
+if __name__ == "__main__":
+    cassini(sys.argv[1])

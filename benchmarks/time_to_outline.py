@@ -4,6 +4,7 @@
 
 Each side is one `tumor-firedrake run` on a core of its own, timed as a whole process, after a
 short run has compiled its kernels. The errors are distances from a finer run, which OUT keeps.
+For the body of revolution that run is in the half plane.
 """
 
 import argparse
@@ -17,6 +18,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from tumor_firedrake.accuracy.outlines import separation
 from tumor_firedrake.output import fields
@@ -49,19 +52,21 @@ RACES = {
         "glss_obstacle",
         QUADRANT,
         f"refinement.levels=6 {BDF2} time.tolerance=3e-3",
-        f"domain.cells=[44,44] refinement.levels=6 {BAND} {BDF2} time.tolerance=1e-3",
+        f"domain.cells=[44,44] refinement.levels=6 {BAND} {BDF2} time.tolerance=1e-3 "
+        "time.leeway=0.02",
     ),
     "cassini_3d": Race(
         "glss_cassini_3d",
         f"{OCTANT} time.end=0.1",
         f"domain.cells=[12,12,12] {BDF2} time.tolerance=3e-3",
-        f"domain.cells=[15,15,15] {BAND} {BDF4} time.tolerance=1e-3",
+        "",
     ),
     "hknz_three": Race(
         "hknz_three",
         "",
         f"time.step=1e-6 {BDF4} time.tolerance=1e-4",
-        f"domain.cells=[256,256] time.step=1e-6 {BDF4} time.tolerance=1e-4",
+        f"domain.cells=[64,64] refinement.levels=2 {BAND} refinement.grading=4 time.step=1e-6 "
+        f"{BDF4} time.tolerance=3e-4 time.leeway=0.02",
     ),
 }
 
@@ -83,13 +88,20 @@ def run(code: Path, core: int, case: str, keys: str, out: Path, *flags: str) -> 
 
 
 def outline(folder: Path, which: int = -1) -> object:
-    return pieces(fields.read_snapshot(folder, fields.read_index(folder)[which]))
+    """As segments in the plane, or turned about the x axis into the half plane."""
+    found = pieces(fields.read_snapshot(folder, fields.read_index(folder)[which]))
+    if found.shape[-1] == 2:
+        return found
+    turned = np.stack([found[..., 0], np.hypot(found[..., 1], found[..., 2])], axis=-1)
+    return np.concatenate([turned[:, side] for side in ([0, 1], [1, 2], [2, 0])])
 
 
 def race(name: str, release: Path, out: Path) -> None:
     case, both, old, finer = RACES[name]
     cores, truth = sorted(os.sched_getaffinity(0)), out / f"{name}_finer"
-    if not (truth / fields.FINAL).exists():
+    if not finer and not (truth / fields.FINAL).exists():
+        subprocess.check_call([sys.executable, Path(__file__).with_name("revolved.py"), truth])
+    elif not (truth / fields.FINAL).exists():
         run(CHECKOUT, cores[0], case, f"{both} {finer} limits.nodes=1e7", truth, "--no-plot")
     sides = {
         "release": (release, cores[0], case, f"{both} {old}", out / f"{name}_release"),

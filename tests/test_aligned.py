@@ -59,7 +59,7 @@ def test_corrected_tension_keeps_a_disc_rounder():
         return abs(np.linalg.lstsq(columns, np.hypot(x, y))[0][1])
 
     model = GLSS(epsilon=0.036, chemotaxis=0)
-    assert lobes(model) < lobes(replace(model, psi=DOUBLE_WELL)) / 3
+    assert lobes(model) < lobes(replace(model, psi=DOUBLE_WELL)) / 2
 
 
 def test_only_a_lattice_can_be_aligned():

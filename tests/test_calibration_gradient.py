@@ -46,7 +46,8 @@ def objective_of(case, steps=(1.1, 3.5), names=None, comm=MPI.COMM_WORLD):
     """An outline and a field, seen between multiples of the step."""
     shapes = Balls([[0, 0]], [0.5]), Field(np.array([[0.8, -0.2], [-1.0, -0.7]]), *case.bounds)
     observed = {n * case.time.step: shape for n, shape in zip(steps, shapes, strict=True)}
-    objective = Objective(case, observed, names or fittable(case), comm)
+    names = names or [name for name, value in fittable(case).items() if value]
+    objective = Objective(case, observed, names, comm)
     return objective, np.array([getattr(case.parameters, name) for name in objective.names])
 
 
@@ -88,6 +89,20 @@ def test_taylor_rates_away_from_the_first_values(name, scheme, preset):
     )
     for parameter, direction in zip(objective.names, np.diag(values), strict=True):
         assert taylor_rate(objective, values, value, gradient, direction) > 1.95, parameter
+
+
+@pytest.mark.parametrize("name", ["smooth", "hknz"])
+def test_slopes_in_the_terms_that_are_off_by_default(name):
+    case, values = small_case(name), {"vascular_supply": 9.0, "consumption": 4.0}
+    values |= {"cutoff": 0.3, "boundary_nutrient": 1.3} if name == "hknz" else {}
+    case = replace(case, parameters=replace(case.parameters, **values))
+    objective, first = objective_of(case, names=list(values))
+    slopes = [
+        objective.value(first + d) - objective.value(first - d) for d in np.diag(1e-4 * first)
+    ]
+    assert objective.value_and_gradient(first)[1] == pytest.approx(
+        slopes / (2e-4 * first), rel=1e-3
+    )
 
 
 @pytest.mark.parallel(2)

@@ -25,6 +25,7 @@ def read(tmp_path, text, encoding="utf-8", kind="radiation", name=None, order=No
         "2,13/03/2024,2 Gy,3.8\nTotal,,3.8,\n",
         'date,dose\n"Monday, March 4, 2024",180 cGy\n13-Mar-24,2\n',
         "date,dose\n45355,1.8\n45364,2\n",
+        "type,day,dose\nＲＴ,3,１．８\nRT,12,2\n",
         "day,Gy\n3,1.8\n12,2\n",
         "date,dose\n2024/03/04 00:00,1.8\n2024-03-13T00:00:00,2\n",
     ],
@@ -62,6 +63,7 @@ def test_rows_of_other_kinds_and_missed_doses_are_left_out_and_reported(tmp_path
         ("date,dose\n", "no rows"),
         ("date,dose\n2024-03-04,1,8\n", "line 2 has more cells"),
         ("date;dose\n2024-03-04;1,800\n", "decimals or thousands"),
+        ("day;dose\n1;2,5\n2;1.800\n", "decimals or thousands"),
         ("date,dose\n2024-03-04,\n", "line 2: dose is ''"),
         ("date,dose\n2024-03-04,2 Sv\n", "known unit"),
         ("date,dose\n13/03/2024,2\n03/14/2024,2\n", "not a date like the others"),
@@ -81,6 +83,7 @@ def test_refusals(tmp_path, text, message):
     [
         ("volume", (2, 4), 3),
         ("Volume (cm³)", (2, 4), 3000),
+        ("volume", ('"1,250.5"', "2 749.5"), 2000),
         ("volume_ml", (2, 4), 3000),
         ("radius_um", (900, 1100), 4 / 3 * math.pi),
     ],

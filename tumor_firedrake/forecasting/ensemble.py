@@ -98,8 +98,8 @@ def _members(posterior: Posterior, names: list[str]) -> list[tuple[Array, float]
     drift = _DRIFT**2 + posterior.unsteadiness**2
     covariance = posterior.covariance + np.diag([drift * (name == SPEED) for name in names])
     normal = np.array([_quantiles(seed) for seed in range(len(names) + 1)])
-    if len(normal) < MEMBERS:
-        normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / MEMBERS), normal)
+    left, _, right = np.linalg.svd(normal, full_matrices=False)
+    normal = math.sqrt(MEMBERS) * left @ right  # the nearest rows that are orthogonal
     logarithms = posterior.mean + (np.linalg.cholesky(covariance) @ normal[:-1]).T
     return list(zip(logarithms, posterior.offset * normal[-1], strict=True))
 

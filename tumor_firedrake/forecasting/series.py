@@ -90,6 +90,11 @@ class Series:
             tables["tissue"] = found | as_table("tissue", tables.get("tissue", {}))
         changes = [change for change in self.changes if change not in changes]
         self.plans = [overridden(tables | _schedule(one), changes) for one in request.schedules]
+        self.warnings = [text for mask in self.masks for text in mask.warnings] + [
+            f"{file} has no [[treatment]], and so stands for none"
+            for file, plan in zip(request.schedules, self.plans, strict=True)
+            if file is not None and not plan["treatment"]
+        ]
 
     @property
     def dimension(self) -> int:
@@ -140,6 +145,10 @@ def _schedule(file: str | Path | None) -> Tables:
         return {}
     path = locate(str(file), Path())
     with reading(path, "a TOML file"):
+        if path.suffix.lower() == ".csv":
+            raise InputError(
+                'a table is named in a [[treatment]] of a TOML file, as schedule = "…"'
+            )
         if path.stat().st_size > 10_000_000:
             raise InputError("it is too large to be a schedule")
         tables = parse(decode(path.read_bytes()), path.name)

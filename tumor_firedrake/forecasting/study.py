@@ -65,8 +65,7 @@ class Study:
             raise SolveError(
                 f"The forecast failed: {failure}. Try --set time.step=… shorter."
             ) from failure
-        warnings = [text for mask in series.masks for text in mask.warnings]
-        warnings += self._warnings + _pasts_differ(self._cases)
+        warnings = series.warnings + self._warnings + _pasts_differ(self._cases)
         baselines = canvas.baselines(series.days, series.day)
         found = series, canvas, self._scales, rates, posterior, self._start
         return Findings(*found, fitted, tested, baselines, outcomes, warnings)

@@ -9,11 +9,11 @@ from ..units import Units
 from .files import reading
 from .tables import Table
 
-_DOSES = {"radiation": {"gy": 1.0, "cgy": 0.01}, "drug": {"mg": 1.0, "mg/m2": 1.0, "mg/m²": 1.0}}
+_DOSES = {"radiation": {"gy": 1.0, "cgy": 0.01}, "drug": {"mg": 1.0, "mg/m2": 1.0}}
 _KINDS = {"radiation": r"radi.*|rt|xrt|imrt|vmat|ebrt", "drug": r"drugs?|chemo.*"}
 _GIVEN = r"|given|done|delivered|treated|completed?|planned|scheduled|yes|ok|true"
 _NOT_GIVEN = r"cancell?ed|missed|skipped|held|not given|no|false"
-_MILLIMETRES = {"µm": 1e-3, "μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0}
+_MILLIMETRES = {"μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0}
 
 
 def read_schedule(
@@ -26,9 +26,10 @@ def read_schedule(
     with reading(path, "a CSV file"):
         table = Table(path, "dose doses dosis gy cgy" if dosed else "")
         everything, warnings = table.rows, []
-        if (column := table.column("kind type modality treatment therapy drug agent")) is not None:
-            if all(re.fullmatch(r"[^\W\d].*", row[column]) for _, row in table.rows):
-                warnings += _keep_kind(table, column, kind, name)
+        column = table.column("kind type modality treatment therapy drug agent")
+        named = column is not None and any(row[column][:1].isalpha() for _, row in everything)
+        if column is not None and column != table.when and named:
+            warnings += _keep_kind(table, column, kind, name)
         elif name is not None:
             raise InputError(f"it has no column kind, type or drug in which to find {name!r}")
         if (column := table.column("status")) is not None:
@@ -54,13 +55,15 @@ def _keep_kind(table: Table, column: int, kind: str, name: str | None) -> list[s
     present = sorted({row[column] for _, row in table.rows})
     kept = rows_of(re.escape(name.lower()) if name else _KINDS[kind])
     if not kept and name is None and len(present) == 1 and not rows_of("|".join(_KINDS.values())):
-        return []  # such as the name of the one drug
+        return [] if kind == "drug" else [f"its rows of {present[0]} are read as {kind}"]
     if not kept:
         raise InputError(
             f"no row's {table.header[column]} is {name or kind}; name must be one of "
             f"{', '.join(present)}"
         )
-    others = sorted({row[column] for line, row in table.rows if (line, row) not in kept})
+    others = sorted(
+        {row[column] or "no kind" for line, row in table.rows if (line, row) not in kept}
+    )
     table.rows = kept
     return (
         [f"the rows of {', '.join(others)} do not count as {kind}"] if others and not name else []
@@ -85,9 +88,8 @@ def read_volumes(path: Path, units: Units, dimension: int) -> dict[float, float]
         radii = table.column("radius") == column
         power, factors = 1 if radii else dimension, dict[str, float]()
         if units.millimetres:
-            endings = [""] if radii else [str(power), "²³"[power - 2]]
             for unit, size in _MILLIMETRES.items():
-                factors |= {unit + end: (size / units.millimetres) ** power for end in endings}
+                factors[unit if radii else f"{unit}{power}"] = (size / units.millimetres) ** power
             if power == 3:
                 factors |= dict.fromkeys(("ml", "cc"), factors["cm3"])
         found: dict[float, list[float]] = {}

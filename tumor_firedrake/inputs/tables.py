@@ -5,6 +5,7 @@ import datetime as dt
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -29,14 +30,14 @@ class Table:
     def __init__(self, path: Path, needed: str) -> None:
         if path.stat().st_size > _LARGEST_FILE or (data := path.read_bytes())[:2] == b"PK":
             raise InputError("it is no plain table; save it as CSV")
-        text = decode(data)
+        text = unicodedata.normalize("NFKC", decode(data))
         for delimiter in sorted(",;\t|", key=text.count, reverse=True):
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
             lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
             for place, (_, self.header) in enumerate(lines[:_HEAD]):
                 when, other = self.column(_WHEN), self.column(needed) if needed else -1
                 if when is not None and other not in (None, when) and self._is_header(lines, place):
-                    self._when = when
+                    self.when = when
                     self.rows = self._body(lines[place + 1 :])
                     return
         and_other = f" and one of {', '.join(needed.split())}" if needed else ""
@@ -64,13 +65,15 @@ class Table:
         """A column's values, times the factor of any of the `units` in its cells or its name."""
         words = re.findall(r"[^\W_]+", self.header[column].lower().replace("^", ""))
         usual = next((units[word] for word in words if word in units), 1.0)
-        found = []
+        found, commas = [], any("," in cells[column] for _, cells in self.rows)
         for line, cells in self.rows:
-            parts = re.fullmatch(r"([-+−\d.,]+(?:[eE][-+]?\d+)?)\s*(\S*)", cells[column])
+            parts = re.fullmatch(
+                r"([-+−\d.,]+(?:[eE][-+]?\d+)?)\s*(\S*)", _ungrouped(cells[column])
+            )
             digits, unit = (parts[1], parts[2].lower()) if parts else ("", "")
             where = f"line {line}: {self.header[column]} is {cells[column]!r}"
-            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", digits):
-                raise InputError(f"{where}, whose comma may mark decimals or thousands")
+            if re.fullmatch(rf"[1-9]\d{{0,2}}[,{'.' * commas}]\d{{3}}", digits):
+                raise InputError(f"{where}, which may have decimals or thousands")
             if (value := _number(digits)) is None or unit and unit not in units:
                 raise InputError(f"{where}, which is not a number in a known unit")
             found.append(value * units.get(unit, usual))
@@ -78,8 +81,8 @@ class Table:
 
     def times(self, units: Units, order: str | None = None) -> list[float]:
         """The times in the given units. Numbers are times already, or days in a column of days."""
-        cells = [(line, row[self._when]) for line, row in self.rows]
-        name = self.header[self._when].lower()
+        cells = [(line, row[self.when]) for line, row in self.rows]
+        name = self.header[self.when].lower()
         numbers = [_number(text) for _, text in cells]
         if None not in numbers and not re.search("dat|fecha", name):
             return [x * (units.day if re.search("day|tag", name) else 1) for x in numbers]  # type: ignore[operator]
@@ -121,6 +124,13 @@ class Table:
         if not rows:
             raise InputError("it has no rows")
         return rows
+
+
+def _ungrouped(text: str) -> str:
+    """Without marks of thousands, where the decimal mark or a space shows that they are."""
+    if grouped := re.match(r"[1-9]\d{0,2}(?:([ '])\d{3}(?!\d)|([.,])\d{3}(?=[.,]))", text):
+        return text.replace(grouped[1] or grouped[2], "")
+    return text
 
 
 def _number(text: str) -> float | None:
