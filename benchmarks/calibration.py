@@ -70,6 +70,12 @@ def quadrant(model: str, cells: int, step: float, scheme: str = "paper") -> Case
     return changed(case, epsilon=0.1, surface_tension=0.5, apoptosis=0.1, diffusivity=1.5, **TRUTH)
 
 
+def in_play(case: Case) -> list[str]:
+    """The parameters that are not 0, but for the vessels' nutrient where there are no vessels."""
+    idle = ["boundary_nutrient"] if case.model == "hknz" else []
+    return [name for name, value in fittable(case).items() if value and name not in idle]
+
+
 def objective_of(case: Case, steps: float, names: Sequence[str]) -> tuple[Objective, np.ndarray]:
     times = np.array([0.5, 1]) * steps * case.time.step
     objective = Objective(case, dict(zip(times, OUTLINES, strict=True)), names, COMM)
@@ -80,9 +86,7 @@ def taylor() -> None:
     say(f"Least Taylor rate over h = 1e-2 to 1.25e-3 of the value, on {COMM.size} rank(s)")
     for model, scheme in [("glss", "paper"), ("glss", "second_order"), ("hknz", "paper")]:
         case = quadrant(model, 20, 0.01 if model == "glss" else 2e-3, scheme)
-        objective, built_at = objective_of(
-            case, 4.6, [name for name, x in fittable(case).items() if x]
-        )
+        objective, built_at = objective_of(case, 4.6, in_play(case))
         objective.value_and_gradient(built_at)
         values = built_at * np.resize([1.3, 0.8], len(built_at))
         value, gradient = objective.value_and_gradient(values)
@@ -105,12 +109,10 @@ def cost() -> None:
     sizes = [("glss", 20, 100), ("glss", 44, 30), ("glss", 44, 150), ("hknz", 44, 150)]
     for model, cells, steps in sizes:
         case = quadrant(model, cells, (0.3 if model == "glss" else 0.03) / steps)
-        objective, values = objective_of(case, 2, [name for name, x in fittable(case).items() if x])
+        objective, values = objective_of(case, 2, in_play(case))
         objective.value_and_gradient(values)
         build(case).run(steps=2)
-        objective, values = objective_of(
-            case, steps, [name for name, x in fittable(case).items() if x]
-        )
+        objective, values = objective_of(case, steps, in_play(case))
         forward = seconds(objective.value, values)
         gradient = seconds(objective.value_and_gradient, values)
         auto = seconds(build(case).run, objective.run.time)

@@ -46,7 +46,9 @@ def objective_of(case, steps=(1.1, 3.5), names=None, comm=MPI.COMM_WORLD):
     """An outline and a field, seen between multiples of the step."""
     shapes = Balls([[0, 0]], [0.5]), Field(np.array([[0.8, -0.2], [-1.0, -0.7]]), *case.bounds)
     observed = {n * case.time.step: shape for n, shape in zip(steps, shapes, strict=True)}
-    names = names or [name for name, value in fittable(case).items() if value]
+    # HKNZ's nutrient hardly bends the misfit in so short a run; a test of its own has its terms.
+    apart = ("diffusivity", "boundary_nutrient") if case.model == "hknz" else ()
+    names = names or [name for name, x in fittable(case).items() if x and name not in apart]
     objective = Objective(case, observed, names, comm)
     return objective, np.array([getattr(case.parameters, name) for name in objective.names])
 
@@ -94,7 +96,9 @@ def test_taylor_rates_away_from_the_first_values(name, scheme, preset):
 @pytest.mark.parametrize("name", ["smooth", "hknz"])
 def test_slopes_in_the_terms_that_are_off_by_default(name):
     case, values = small_case(name), {"vascular_supply": 9.0, "consumption": 4.0}
-    values |= {"cutoff": 0.3, "boundary_nutrient": 1.3} if name == "hknz" else {}
+    values |= (
+        {"cutoff": 0.3, "boundary_nutrient": 1.3, "diffusivity": 0.7} if name == "hknz" else {}
+    )
     case = replace(case, parameters=replace(case.parameters, **values))
     objective, first = objective_of(case, names=list(values))
     slopes = [
