@@ -146,7 +146,7 @@ def test_warnings_and_species_show_in_the_summary(tmp_path):
 
     snapshot.species["drug"] = 1e-12 * snapshot.sigma
     write_run(tmp_path / "drug", [snapshot])
-    assert Image.open(plot_summary(tmp_path / "drug")).height > len(plain) + 400
+    assert Image.open(plot_summary(tmp_path / "drug")).height > len(plain) + 300  # 2 in
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..parameters import Box, HKNZParameters, ModelParameters, Refinement, TimeStepping
-from ..shapes import Shape
+from ..shapes import Field, Shape
 from ..support import checks
 from ..support.data import Array, Grid
 from .meshes import box_for, cells_near, interface_size, is_bisected, levels_for
@@ -106,8 +106,9 @@ class Run:
 
     @property
     def swift(self) -> bool:
-        """Whether the outline moves far, through a box that can be refined."""
+        """Whether the outline moves far, through a box that can be refined. A field may be noise."""
         refinable = isinstance(self.domain, Box) and self.domain.element == "p1"
+        refinable &= not isinstance(self.initial, Field)
         return refinable and self._motion is not None and self._motion.moved >= _FAR
 
     def swift_size(self) -> float:

@@ -85,9 +85,10 @@ class Case:
         """What was guessed or looks like a mistake, each with the key that settles it."""
         found = []
         if self.mesh_file and isinstance(self.domain, Grid):
-            found += mesh_warnings(self.mesh_file, self.domain) + moved_warnings(self.initial)
+            found += mesh_warnings(self.mesh_file, self.domain)
         found += [text for file in self._files() for text in file.warnings]
         found += [] if self.organ and self.mask else cut_warnings(self.initial, self.domain)
+        found += moved_warnings(self.initial) if self.mesh_file else []
         found += [*self.notes, *timing_warnings(self.treatments, self.time.end)]
         return found + idle_warnings(self.parameters, self.tissues) + step_warnings(self.time)
 

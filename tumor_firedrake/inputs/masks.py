@@ -98,15 +98,17 @@ class MaskFile(Mask):
     def covered(self, snapshot: Snapshot) -> Array:
         """Which of the pixels have u > 0."""
         cells = snapshot.cells[(snapshot.u > 0)[snapshot.cells].any(axis=1)]
-        inside = np.zeros(self.values.shape, dtype=bool)
+        inside = np.zeros(self.values.shape, dtype=bool, order="F")
         box, u = sample_about(snapshot.points, cells, snapshot.u, self)
         inside[box] = u > 0
         return inside
 
     def write(self, values: Array, stem: Path) -> Path:
         """Save values of the pixels in this file's format. Other slices are left empty."""
-        whole = np.zeros(self.image.shape, dtype=values.dtype, order="F")
-        whole[self.part] = values
+        whole = values
+        if self.part:
+            whole = np.zeros(self.image.shape, dtype=values.dtype, order="F")
+            whole[self.part] = values
         path = stem.with_name(stem.name + written_ending(self.path))
         self.image.write(whole, path)
         return path

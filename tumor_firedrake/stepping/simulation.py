@@ -119,7 +119,7 @@ class Simulation:
         options |= {"phase": solver_parameters, "nutrient": nutrient_parameters}
         error = time.leeway * (time.tolerance or 0.0)
         method = Method(preset, preset, options, precise=self._precise, error=error)
-        self._strategy = Strategy(method, self._domain.coarse.dimension)
+        self._strategy = Strategy(method, self._domain.coarse.dimension, bool(time.tolerance))
         self._calendar = Calendar(model.switches, model.treatments)
         boundary = Boundary(model, self._domain, supply)
         self._solution = Solution(model, self._domain, time.scheme, boundary, self._witness)

@@ -11,7 +11,8 @@ from ..solvers.options import database
 UserOptions = Mapping[str, Any] | None
 
 # The block ILU iterations at which the robust solver becomes the cheaper one, by dimension.
-_BREAK_EVEN = {2: 100, 3: 200}
+_BREAK_EVEN = {2: 45, 3: 200}
+_BREAK_EVEN_ADAPTIVE = 100  # at least, since each new τ spoils a kept factorization
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class Strategy:
     The choice rests on iteration counts and never on a clock, so that a run can be repeated.
     """
 
-    def __init__(self, chosen: Method, dimension: int) -> None:
+    def __init__(self, chosen: Method, dimension: int, adaptive: bool) -> None:
         self._chosen = chosen
-        self._limit = _BREAK_EVEN[dimension]
+        self._limit = max(_BREAK_EVEN[dimension], _BREAK_EVEN_ADAPTIVE * adaptive)
         self._switches = chosen.phase == "auto" and not (
             chosen.options["phase"] or database("phase_")
         )
