@@ -145,6 +145,30 @@ def test_dated_volumes_with_two_schedules():
     assert second.treatments[0].times == (3, 4) and str(second.units.start) == "2024-01-21"
 
 
+def test_response_is_fitted_across_a_resection_and_a_course():
+    """The radius grows by 0.3 a day. Radiation halves the tumor, and so does the cut.
+
+    Alpha would be 0.115 if all that dies left at once. It is more, since the inside grows again.
+    """
+    left = X < 20.3
+    save(Path("cut.npy"), ~left)
+    Path("plan.toml").write_text(
+        "[[treatment]]\nkind='resection'\ntime=20\nfile='cut.npy'\n"
+        "[[treatment]]\nkind='radiation'\ntimes=[11,12,13]\ndose=2\nalpha=0.06\nbeta=0"
+    )
+    masks = {0: GAP < 7, 10: GAP < 10, 14: GAP < 7.9}
+    account = forecast(saved(masks), 20, "out", treatment="plan.toml")
+    assert account["scans"][-1]["fit"]["dice"] > 0.9
+    assert 0.115 < account["parameters"]["treatment.2.alpha"]["value"] < 0.2
+    assert dice(result(), (GAP < 9.7) & left) > 0.9
+
+
+def test_rates_that_are_set_are_not_fitted():
+    changes = ["parameters.proliferation=0.5", "parameters.consumption=0"]
+    account = forecast(saved({0: GAP < 5, 2: GAP < 6}), 4, "out", overrides=changes)
+    assert account["rates"] == {} and load_case("out/forecast.toml").parameters.proliferation == 0.5
+
+
 def test_interrupted_fit_keeps_its_best_values():
     class Interrupter(logging.Handler):
         def emit(self, record):

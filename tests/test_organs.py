@@ -315,6 +315,17 @@ def test_calibration_finds_each_tissue_and_the_response():
     assert load_case("fit/forecast.toml").treatments[0].alpha == fit.parameters["treatment.1.alpha"]
 
 
+def test_treatments_that_miss_are_reported():
+    scan("dose.nii", (X > 35).astype(np.float32))
+    assert any(
+        "at most 0.0%" in text
+        for text in load_case("treated.toml", ["treatment.1.file=dose.nii"]).warnings()
+    )
+    assert any(
+        "after time.end" in text for text in load_case("treated.toml", ["time.end=1"]).warnings()
+    )
+
+
 def test_epsilon_and_the_mesh_are_chosen_for_an_organ():
     case = load_case("case.toml", ["parameters.epsilon=none", "units=none", "time.end=1"])
     assert case.parameters.epsilon == pytest.approx(0.5 / 0.7, rel=1e-2)
@@ -362,6 +373,7 @@ def test_mesh_can_be_scaled_and_a_mask_that_fit_moves_is_reported():
         (["treatment.1.kill=1"], "treatment.1.kill is not for radiation"),
         (["treatment.1.alpha=none"], "treatment.1.alpha is missing"),
         (["treatment.2.alpha=1"], "counting the case's 1 treatments"),
+        (["treatment.1.file=far.nii"], "does not reach the slice"),
         (["treatment.1.file=gone.nii"], "there is no file"),
     ],
 )

@@ -1,6 +1,7 @@
 """A case's units of length and time, and calendar dates as times."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +64,7 @@ class Units:
         """A date as the time since `start`. Anything else comes back as it is."""
         date, start = as_date(value), as_date(self.start)
         if date is None:
-            if isinstance(value, str) and any(mark in value for mark in "/."):
+            if isinstance(value, str) and re.search(r"\d[/.-]\d+[/.-]\d", value):
                 raise InputError(f"{name}: write a date as year-month-day, not as {value!r}")
             return value
         if start is None:

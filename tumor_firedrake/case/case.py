@@ -33,7 +33,7 @@ from .output import Output
 from .reader import read_tables
 from .schema import FORMAT, FORMULAS, overridden
 from .syntax import Tables, parse, parse_override, with_line
-from .therapy import files_in, table_of, timing_warnings
+from .therapy import aim_warnings, files_in, table_of, timing_warnings
 from .tissues import idle_warnings
 
 _LARGEST_FILE = 10_000_000  # bytes
@@ -89,6 +89,7 @@ class Case:
         found += [text for file in self._files() for text in file.warnings]
         found += [] if self.organ and self.mask else cut_warnings(self.initial, self.domain)
         found += moved_warnings(self.initial) if self.mesh_file else []
+        found += aim_warnings(self.treatments, self.initial, self.domain.dimension)
         found += [*self.notes, *timing_warnings(self.treatments, self.time.end)]
         return found + idle_warnings(self.parameters, self.tissues) + step_warnings(self.time)
 

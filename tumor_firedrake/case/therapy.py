@@ -10,6 +10,7 @@ from ..inputs import MaskFile, MaskOptions, coefficients
 from ..inputs.frame import Frame, MapFile
 from ..inputs.options import PLACING
 from ..inputs.schedules import read_schedule
+from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError
 from ..treatments import Course, Drug, Radiation, Resection, Treatment
@@ -24,6 +25,7 @@ _KEYS = {
     "drug": [*_COURSE, "half_life", "kill"],
     "resection": ["kind", "time", "file", *keys_of(MaskOptions)],
 }
+_MISSED = 0.1
 _HIGH_DOSE = 30.0  # Gy in one fraction
 
 
@@ -165,6 +167,17 @@ def table_of(treatment: Treatment, placed: bool) -> Tables:
     elif source is not None:
         raise InputError("a case file cannot hold a treatment's image that is not from a file")
     return {"kind": treatment.kind} | {key: x for key, x in keys.items() if key[0] != "_"}
+
+
+def aim_warnings(treatments: Sequence[Treatment], initial: Shape, dimension: int) -> list[str]:
+    """A word on each dose image that all but misses the tumor."""
+    shares = [getattr(one, "share", None) for one in treatments]
+    outline = initial.seeds(dimension) if any(shares) else []
+    return [
+        f"treatment.{number}: the initial tumor's outline gets at most {most:.1%} of the dose"
+        for number, share in enumerate(shares, start=1)
+        if share and len(outline) and (most := share.at(outline).max()) < _MISSED
+    ]
 
 
 def timing_warnings(treatments: Sequence[Treatment], end: float) -> list[str]:

@@ -75,7 +75,8 @@ class Study:
         series, count = self._series, len(self._series.days)
         for attempt in range(3):
             rates, chosen = self._rates(self._cases[0], count), self._scales
-            first = np.where(np.equal(rates.names, SPEED), math.log(chosen.speed), rates.centre)
+            is_speed = [name == SPEED for name in rates.names]
+            first = np.where(is_speed, math.log(chosen.speed), rates.centre)
             self._start = rates.values(first)
             engine = Engine(rates.case, series, self._start, chosen.reach, self._comm)
             self._say(

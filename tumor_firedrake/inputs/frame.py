@@ -1,5 +1,6 @@
 """Further images, placed in the domain as the first mask is."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 
 from ..maps import Map
 from ..shapes import Bounds
+from ..shapes.base import span_text
 from ..support.data import Array
 from ..support.errors import InputError
 from .images import Image
 from .masks import MaskFile
 from .options import PLACING, MaskOptions
-from .placing import in_plane, placement
+from .placing import extent, in_plane, placement
 
 
 class MapFile(Map):
@@ -74,6 +76,10 @@ class Frame:
             if image.located:
                 options = MaskOptions(placement="world", scale=1 / (self._unit or 1))
             affine = placement(values.shape[:dimension], affine, options, self.bounds) @ affine
+        corners = np.array(list(itertools.product(*((0, n - 1) for n in values.shape[:dimension]))))
+        lower, upper = extent(corners, affine)
+        if (lower >= self.bounds[1]).any() or (upper <= self.bounds[0]).any():
+            raise InputError(f"it lies outside the domain, {span_text(*self.bounds)}")
         return MapFile.of_pixels(values, affine, outside=outside)
 
     def turning(self, image: Image, *, scanner: bool) -> Array:
@@ -110,5 +116,8 @@ def _on_slice(like: MaskFile, image: Image, values: Array, outside: Any) -> Arra
     *before, index = part
     pixels = np.insert(np.indices(like.values.shape).reshape(2, -1), len(before), index, axis=0)
     places = pixels.T @ like.image.affine[:3, :3].T + like.image.affine[:3, 3]
+    at = np.linalg.solve(image.affine[:3, :3], (places - image.affine[:3, 3]).T).T
+    if not ((at > -0.501) & (at < np.subtract(image.shape, 0.499))).all(axis=1).any():
+        raise InputError(f"it does not reach the slice of {like.path.name}")
     found = Map.of_pixels(values, image.affine, outside=outside).at(places)
     return found.reshape(*like.values.shape, *values.shape[3:])

@@ -83,6 +83,8 @@ def record(
     checks.instance("units", units or Units(), Units)
     if anatomy is not None:
         checks.instance("anatomy", anatomy, Map)
+        if anatomy.dimension != simulation.mesh.geometric_dimension or anatomy.value_shape:
+            raise InputError("anatomy must be a map of numbers, in as many dimensions as the mesh")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the simulation, not {callback!r}")
     if resume and overwrite:
