@@ -172,7 +172,7 @@ def table_of(treatment: Treatment, placed: bool) -> Tables:
 def aim_warnings(treatments: Sequence[Treatment], initial: Shape, dimension: int) -> list[str]:
     """A word on each dose image that all but misses the tumor."""
     shares = [getattr(one, "share", None) for one in treatments]
-    outline = initial.seeds(dimension) if any(shares) else []
+    outline: Any = initial.seeds(dimension) if any(shares) else []
     return [
         f"treatment.{number}: the initial tumor's outline gets at most {most:.1%} of the dose"
         for number, share in enumerate(shares, start=1)

@@ -58,12 +58,12 @@ class InterleavedMatrix:
         V = W.sub(0).collapse() if self.fields > 1 else W
         if bcs and self.fields > 1 or any(part.value_shape or part.dim() != V.dim() for part in W):
             raise InputError(_UNFIT)
-        self._V, self._points = V, V.mesh().coordinates.dat.data_ro
+        self._V, self.points = V, V.mesh().coordinates.dat.data_ro
         self._mass = fd.assemble(fd.TestFunction(V) * lumped(V.mesh())).dat.data_ro.copy()
         self._nodes = V.dof_dset.lgmap.indices[: len(self._mass)]
         self._held = held_nodes(bcs, len(self._mass)) if bcs else None
         self._action = action or fd.assemble(form, bcs=bcs, mat_type="matfree").petscmat
-        self._divide(at_nodes=not self._anywhere(len(self._points) != len(self._mass)))
+        self._divide(at_nodes=not self._anywhere(len(self.points) != len(self._mass)))
 
     def update(self) -> PETSc.Mat:
         """The matrix for the current coefficients: a new object if its pattern had to grow."""
@@ -107,7 +107,7 @@ class InterleavedMatrix:
     def _evaluator(self, terms: list[ufl.Integral]) -> NodalBlocks | None:
         found = None
         with suppress(NotNodalError):
-            found = NodalBlocks(sum(t.integrand() for t in terms), self._points) if terms else None
+            found = NodalBlocks(sum(t.integrand() for t in terms), self.points) if terms else None
         return None if self._anywhere(found is None) else found
 
     def _blocks(self, terms: list[ufl.Integral]) -> Iterator[tuple[tuple[int, int], ufl.Form]]:

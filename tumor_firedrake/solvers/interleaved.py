@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .assembly import InterleavedMatrix
+from .multigrid import SETUP_COST, Multigrid, Trial
 
 _Solve = Callable[[PETSc.KSP], PETSc.KSP]
 
@@ -25,6 +26,8 @@ class InterleavedPC(fd.PCBase):
     forcing
         Solve only to a relative tolerance of this times the error, since Newton's next
         iteration will have about that much to correct anyway.
+    multigrid
+        Beyond this many iterations a digit, try geometric multigrid if the nodes fill a lattice.
     """
 
     needs_python_pmat = True
@@ -38,6 +41,7 @@ class InterleavedPC(fd.PCBase):
         self._setup_cost = options.getReal("setup_cost", 0.0)
         self.target = options.getReal("error", 0.0)
         self._forcing = options.getReal("forcing", 0.0)
+        self._trial = Trial(self.matrix, options.getReal("multigrid", 0.0))
         self.ksp: PETSc.KSP | None = None
         self.iterations, self._distrust, self.transposed_rtol = 0, 1.0, 1e-10
         self.update(pc)
@@ -45,16 +49,24 @@ class InterleavedPC(fd.PCBase):
     def update(self, pc: PETSc.PC) -> None:
         mat = self.matrix.update()
         if self.ksp is None or self.ksp.getOperators()[0] != mat:
-            self.ksp = PETSc.KSP().create(pc.comm)
-            self.ksp.incrementTabLevel(1, parent=pc)
-            self.ksp.setOptionsPrefix(self._prefix)
-            self.ksp.setOperators(mat)
-            self.ksp.setComputeSingularValues(True)
-            self.ksp.setFromOptions()
-            self._rtol = self.ksp.rtol
-            self._backward: Transposed | None = None
             self._x, self._b = mat.createVecs()
-            self._wasted, self._fresh_rate = np.inf, 0.0
+            self._choose(pc)
+
+    def _choose(self, pc: PETSc.PC) -> None:
+        """Make the Krylov solver, with the options' preconditioner or with multigrid."""
+        self._multigrid = self._trial.on
+        self.ksp = PETSc.KSP().create(pc.comm)
+        self.ksp.incrementTabLevel(1, parent=pc)
+        self.ksp.setOptionsPrefix(self._prefix)
+        self.ksp.setOperators(self.matrix.mat)
+        self.ksp.setComputeSingularValues(True)
+        self.ksp.setFromOptions()
+        if self._multigrid:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(Multigrid(self._trial.transfers))
+        self._rtol = self.ksp.rtol
+        self._backward: Transposed | None = None
+        self._wasted, self._fresh_rate = np.inf, 0.0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._invert(self._solve, pc, x, y)
@@ -79,8 +91,16 @@ class InterleavedPC(fd.PCBase):
 
     def _invert(self, solve: _Solve, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._interleave(x)
-        renew, k = self._wasted >= self._setup_cost, self.matrix.fields
-        converged = self._attempt(solve, renew) or (not renew and self._attempt(solve, True))
+        if self._trial.on != self._multigrid:
+            self._choose(pc)
+        cost, k = SETUP_COST if self._multigrid else self._setup_cost, self.matrix.fields
+        renew = self._wasted >= cost
+        converged = self._attempt(solve, renew)
+        if not converged and self._multigrid:
+            self._trial.give_up()
+            self._choose(pc)
+            renew = False
+        converged = converged or (not renew and self._attempt(solve, True))
         y.array_w.reshape(k, -1)[:] = self._x.array_r.reshape(-1, k).T
         if not converged:
             self._wasted = np.inf
@@ -100,7 +120,9 @@ class InterleavedPC(fd.PCBase):
             self._wasted, self._fresh_rate = 0.0, self.iterations / max(digits, 1.0)
         else:
             self._wasted += max(0.0, self.iterations - max(1.0, self._fresh_rate * digits))
-        return bool(ksp.getConvergedReason() > 0)
+        if converged := bool(ksp.getConvergedReason() > 0):
+            self._trial.note(self.iterations, digits, renew)
+        return converged
 
     def _solve(self, ksp: PETSc.KSP) -> PETSc.KSP:
         error = self._estimate()

@@ -139,6 +139,8 @@ def _making_way(options: Options, changes: Options) -> Options:
     if _tolerance(changes, "snes_rtol") and not atol and options.get("tumor_norm") == "nodal":
         way["snes_atol"] = atol = 1e-14
     if _interleaves(options):
+        if any(key.startswith(("interleaved_pc_", "interleaved_sub_")) for key in changes):
+            way["interleaved_multigrid"] = DELETE
         if atol:
             way["interleaved_error"] = min(options.get("interleaved_error", 0.0), atol / 5)
         if any(_tolerance(changes, f"interleaved_ksp_{key}") for key in ("rtol", "atol")):

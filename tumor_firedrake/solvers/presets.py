@@ -204,6 +204,8 @@ class Presets:
         ilu = {"pc_type": "ilu", "pc_factor_levels": levels}
         if self.ranks > 1:
             ilu = {"pc_type": "asm", "sub": ilu}
+        if self.dimension == 2 and not self.obstacle:  # else its set-up costs more than it saves
+            ilu["multigrid"] = 2.2
         return self._inexact_newton(ilu, setup_cost=0 if self.obstacle else 3)
 
     def _lagged_lu(self) -> Options:
