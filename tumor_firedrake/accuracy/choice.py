@@ -106,7 +106,7 @@ class Run:
 
     @property
     def swift(self) -> bool:
-        """Whether the outline moves far, through a box that can be refined. A field may be noise."""
+        """Whether the outline moves far through a box that can be refined. A field may be noise."""
         refinable = isinstance(self.domain, Box) and self.domain.element == "p1"
         refinable &= not isinstance(self.initial, Field)
         return refinable and self._motion is not None and self._motion.moved >= _FAR

@@ -5,7 +5,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DEFAULT_MESH_NAME, plex_from_cell_list
+from firedrake.mesh import DEFAULT_MESH_NAME
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.data import Array, Grid
@@ -80,20 +81,44 @@ def build_mesh(grid: Grid, comm: MPI.Comm, *, time: float | None = None) -> fd.M
     if time is not None:
         digest = hashlib.blake2b(np.append(grid.points, time).tobytes(), digest_size=8)
         name = f"tumor_{digest.hexdigest()}"
-    cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
-    plex = plex_from_cell_list(grid.dimension, cells, grid.points, comm)
+    plex = _plex(grid, comm)
     plex.setName(f"{name}_topology")  # or it is an address, which differs among the ranks
-    plex.createLabel("Face Sets")
-    partition: tuple[Any, Any] = (None, None)
-    if comm.rank == 0:
-        label = plex.getLabel("Face Sets")
-        for vertices, tag in zip(grid.facets + len(cells), grid.tags.tolist(), strict=True):
-            label.setValue(plex.getFullJoin(vertices.astype(np.int32))[0], tag)
-        if comm.size > 1:
-            partition = _partition(grid, comm.size)
-    # Firedrake would name the distribution after the partition, which only rank 0 has.
     names = {"name": name, "distribution_name": f"bisection_{comm.size}"}
-    return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": partition}, **names)
+    return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False}, **names)
+
+
+def _plex(grid: Grid, comm: MPI.Comm) -> PETSc.DMPlex:
+    """The cells are dealt out first, so that each rank finds only its own edges and faces."""
+    cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
+    held = slice(None if comm.rank == 0 else 0)
+    plex = PETSc.DMPlex().createFromCellList(
+        grid.dimension, cells[held].astype(np.int32), grid.points[held], comm.size == 1, comm
+    )
+    if comm.size > 1:
+        partitioner = plex.getPartitioner()
+        partitioner.setType(partitioner.Type.SHELL)
+        parts = _partition(grid, comm.size) if comm.rank == 0 else (None, None)
+        partitioner.setShellPartition(comm.size, *parts)
+        plex.distribute(overlap=0).destroy()
+        plex.interpolate()
+    _tag(plex, grid)
+    return plex
+
+
+def _tag(plex: PETSc.DMPlex, grid: Grid) -> None:
+    """Put the grid's tags on those of its facets that this rank has."""
+    plex.createLabel("Face Sets")
+    label, number = plex.getLabel("Face Sets"), np.full(len(grid.points), -1, dtype=np.int32)
+    tagged = np.unique(grid.facets)
+    if not len(tagged):
+        return
+    points = plex.getCoordinatesLocal().array_r.reshape(-1, grid.dimension)
+    gaps, at = search_tree(points).query(grid.points[tagged])
+    number[tagged[gaps == 0]] = plex.getDepthStratum(0)[0] + at[gaps == 0]
+    here = (number[grid.facets] >= 0).all(axis=1)
+    for vertices, tag in zip(number[grid.facets[here]], grid.tags[here].tolist(), strict=True):
+        if len(joined := plex.getFullJoin(vertices)):
+            label.setValue(joined[0], tag)
 
 
 def _localized(grid: Grid) -> Grid:
