@@ -66,7 +66,7 @@ def brain(folder: Path) -> None:
     image, first = (nibabel.load(folder / f"{name}.nii.gz") for name in ("tissues", "tumor"))
     labels, first = np.asarray(image.dataobj), np.asarray(first.dataobj) > 0
     slowness = np.array([-1, 1 / 0.06, 1 / 0.12])[labels]
-    arrival = MCP_Geometric(slowness).find_costs(np.argwhere(first), max_cumulative_cost=200)[0]
+    arrival = MCP_Geometric(slowness).find_costs(np.argwhere(first))[0]
     random, masks = np.random.default_rng(0), {}
     for day in (0, 30, 60, 120):
         noise = gaussian_filter(random.normal(size=labels.shape), 3)

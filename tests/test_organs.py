@@ -332,6 +332,13 @@ def test_epsilon_and_the_mesh_are_chosen_for_an_organ():
     assert case.organ.size / 2**case.refinement.levels == 0.5
 
 
+def test_fine_cells_keep_their_size_where_no_large_cell_fits():
+    case = load_case("case.toml", ["domain.size=32"])
+    largest = cell_sizes(case.domain.points, case.domain.cells).max()
+    assert largest == pytest.approx(case.organ.size) and largest < 32
+    assert largest / 2**case.refinement.levels == pytest.approx(1.0)
+
+
 def test_mesh_can_be_scaled_and_a_mask_that_fit_moves_is_reported():
     import meshio
 

@@ -10,6 +10,7 @@ from ..inputs import MaskOptions, Organ
 from ..inputs.meshes import measure
 from ..inputs.options import PLACING
 from ..maps import Map
+from ..meshing.cells import mesh_size
 from ..parameters import HKNZParameters, ModelParameters, Refinement
 from ..shapes import Mask, Shape
 from ..shapes.scales import radius_of, suggested_epsilon, volume_of
@@ -101,7 +102,24 @@ def epsilon_for(organ: Organ, initial: Shape) -> float:
     return suggested_epsilon(radius_of(initial), organ.voxel, initial.values.ndim)
 
 
-def plan(
+def meshed(
+    organ: Organ,
+    table: Tables,
+    band: Tables | None,
+    parameters: ModelParameters,
+    initial: Shape,
+    max_nodes: int,
+) -> tuple[OrganDomain, Refinement | None, Grid]:
+    """The plan and its mesh. Levels count from the largest cell, which must therefore fit."""
+    while True:
+        domain, refinement = _plan(organ, table, band, parameters, initial)
+        grid = domain.mesh(initial, max_nodes)
+        if not refinement or "levels" in (band or {}) or mesh_size(grid) > 0.9 * domain.size:
+            return domain, refinement, grid
+        table = table | {"size": domain.size / 2}
+
+
+def _plan(
     organ: Organ, table: Tables, band: Tables | None, parameters: ModelParameters, initial: Shape
 ) -> tuple[OrganDomain, Refinement | None]:
     """The mesh's arguments and the refinement, with what the tables leave out chosen from ε."""

@@ -21,7 +21,7 @@ from ..support.errors import InputError
 from ..units import Units
 from .geometry import Finder, named_file, read_domain, read_initial, read_organ
 from .limits import Limits, bounds_of, check_inside, check_refinement, count_nodes
-from .organs import epsilon_for, plan
+from .organs import epsilon_for, meshed
 from .output import Output, default_every
 from .petsc_options import checked_options
 from .schema import (
@@ -129,8 +129,8 @@ def _read_files(tables: Tables, find: Finder, case: dict[str, Any]) -> None:
     if organ:
         with inside("domain", "mask"):
             band, parameters = tables.get("refinement"), case["parameters"]
-            case["organ"], case["refinement"] = plan(organ, place, band, parameters, initial)
-            case["domain"] = case["organ"].mesh(initial, limits.nodes)
+            found = meshed(organ, place, band, parameters, initial, limits.nodes)
+            case["organ"], case["refinement"], case["domain"] = found
 
 
 def _settle_mesh(tables: Tables, case: dict[str, Any]) -> None:
