@@ -339,6 +339,15 @@ def test_fine_cells_keep_their_size_where_no_large_cell_fits():
     assert largest / 2**case.refinement.levels == pytest.approx(1.0)
 
 
+def test_final_mask_reaches_a_wall_that_the_mesh_has_thickened():
+    case = load_case("case.toml", ["domain.size=4", "domain.detail=4"])
+    run_case(case, "out", steps=0, plot=False)
+    found = read_image(Path("out/final_mask.nii"), 10**6).values.squeeze() > 0
+    beside = TUMOR & (X > 24)
+    assert measure(case.domain) < 0.97 * ORGAN.sum()
+    assert found[beside].mean() > 0.85 and not found[X >= 27].any()
+
+
 def test_mesh_can_be_scaled_and_a_mask_that_fit_moves_is_reported():
     import meshio
 

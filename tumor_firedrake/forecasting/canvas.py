@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import binary_erosion, distance_transform_edt
 
-from ..inputs import sample
-from ..inputs.confined import holds
+from ..inputs.confined import holds, sample_in
 from ..shapes import Sampled
 from ..shapes.scales import ball_radius
 from ..support.data import Array, Snapshot
@@ -18,6 +17,7 @@ class Canvas(Sampled):
 
     def __init__(self, series: Series, reach: float) -> None:
         self._last = last = series.masks[-1]
+        self._organ = series.organ.voxels
         self.sizes = np.linalg.norm(last.affine[:-1, :-1], axis=0)
         at = np.concatenate([last.indices(m.points(m.pieces.pixels)) for m in series.masks])
         first = np.maximum(np.floor(at.min(axis=0) - reach / self.sizes), 0).astype(int)
@@ -35,11 +35,11 @@ class Canvas(Sampled):
         self.pixel = float(abs(np.linalg.det(affine)))
 
     def u(self, snapshot: Snapshot) -> Array:
-        """Its values at the pixels; NaN outside the mesh."""
-        return sample(snapshot.points, snapshot.cells, snapshot.u, self)
+        """Its values at the pixels; NaN outside the organ."""
+        return sample_in(self._organ, snapshot, self)
 
     def tumor(self, snapshot: Snapshot) -> Array:
-        return np.asarray((self.u(snapshot) > 0) & self.values)
+        return np.asarray(self.u(snapshot) > 0)
 
     def volume(self, mask: Array) -> float:
         return self.pixel * int(mask.sum())

@@ -9,9 +9,12 @@ import numpy as np
 from ..shapes import Mask, Sampled
 from ..support.data import Array, Snapshot
 from .masks import MaskFile
+from .sampling import sample
 
 _BEYOND = 12  # pixels by which the tumor is continued into what is not organ
 _MOST_STEPS = 60
+_GAP = 6  # pixels
+_ALONG = (0.2, 0.4, 0.6, 0.8)  # the way to a neighbour, which a thin wall may cross
 
 
 def holds(mask: Sampled, points: Array) -> Array:
@@ -19,6 +22,29 @@ def holds(mask: Sampled, points: Array) -> Array:
     at = np.floor(mask.indices(points) + 0.5).astype(int)
     within = np.clip(at, 0, np.subtract(mask.values.shape, 1))
     return np.asarray(mask.values[tuple(within.T)] & (at == within).all(axis=1))
+
+
+def sample_in(organ: Sampled, snapshot: Snapshot, image: Sampled) -> Array:
+    """u at an image's pixels in the organ, and NaN at the others.
+
+    Large cells overshoot the organ in places, and leave gaps along its walls. A pixel in such a gap
+    takes the mean of those neighbours that it reaches within the organ.
+    """
+    from scipy.ndimage import binary_dilation
+
+    u = sample(snapshot.points, snapshot.cells, snapshot.u, image)
+    pixels = np.argwhere(binary_dilation(~np.isnan(u), iterations=_GAP))
+    inside = holds(organ, image.points(pixels))
+    u[tuple(pixels[~inside].T)] = np.nan
+    pixels = pixels[inside & np.isnan(u[tuple(pixels.T)])]
+    steps = np.vstack([np.eye(u.ndim, dtype=int), -np.eye(u.ndim, dtype=int)])
+    ways = [[holds(organ, image.points(pixels + x * step)) for x in _ALONG] for step in steps]
+    beside = tuple(np.clip(pixels[:, None] + steps, 0, np.subtract(u.shape, 1)).T)
+    for _ in range(_GAP):
+        known = np.all(ways, axis=1) & ~np.isnan(u[beside])
+        new = np.isnan(u[tuple(pixels.T)]) & known.any(axis=0)
+        u[tuple(pixels[new].T)] = u[beside][:, new].mean(axis=0, where=known[:, new])
+    return u
 
 
 class Confined(MaskFile):
@@ -30,10 +56,7 @@ class Confined(MaskFile):
         return self._continued_mask.seeds(dimension)
 
     def covered(self, snapshot: Snapshot) -> Array:
-        """A large cell may reach a little beyond the organ."""
-        inside = super().covered(snapshot)
-        inside[inside] = holds(self.organ, self.points(np.argwhere(inside)))
-        return inside
+        return np.asarray(sample_in(self.organ, snapshot, self) > 0)
 
     def distance(self, points: Array, reach: float = np.inf) -> Array:
         """The plain signed distance, unless the way within the organ is sure to be longer."""
