@@ -248,6 +248,10 @@ class Simulation:
             }
         return State(self.steps, self.time, self._solution.nodes.grid, arrays)
 
+    def _release(self) -> None:
+        """Free the mesh and solvers, which PETSc would hold on to. They return when needed."""
+        self._solution.discard_mesh()
+
     def _witness(self, move: Move) -> None:
         """Called with each move of the run, for a subclass that would take them again."""
 

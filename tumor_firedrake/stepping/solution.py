@@ -235,11 +235,11 @@ class Solution:
         self._built, self.nodes, (self.levels, self._sides) = stepper, space.nodes, own
 
     def _follow(self, phases: Array, path: Array | None = None) -> None:
-        self._discard_mesh()  # first, so that netgen can have its memory
+        self.discard_mesh()  # first, so that netgen can have its memory
         self._move_to(*self._domain.band_following(self.nodes.grid, phases, path))
 
     def _move_to(self, band: Band, matrix: sp.csr_array) -> None:
-        self._discard_mesh()
+        self.discard_mesh()
         old, before = self.nodes, self.levels
         transfer = _transfer(old.grid, band.grid, matrix)
         levels = transfer.apply(old.gather(np.array(before.values)), self._spreads)
@@ -265,7 +265,7 @@ class Solution:
         self._move_to(band, interpolation(band.grid.points))
         return band
 
-    def _discard_mesh(self) -> None:
+    def discard_mesh(self) -> None:
         """Meshes and solvers are cyclic garbage. A collection is slow, so small ones may wait."""
         stepper, self._built = self._built, None
         if stepper is None:

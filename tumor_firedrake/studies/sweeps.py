@@ -64,6 +64,7 @@ class Sweeps:
                     if comm.bcast(monotonic() - saved >= SAVE_SECONDS):
                         on_root(comm, partial(progress.save, key, outcome, simulation.state()))
                         saved = monotonic()
+                simulation._release()
         except (SolveError, InputError) as error:
             outcome = Outcome(outcome.reports, str(error.__cause__ or error))
         on_root(comm, lambda: progress.save(key, outcome, None))
