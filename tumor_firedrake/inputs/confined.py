@@ -40,8 +40,9 @@ def sample_in(organ: Sampled, snapshot: Snapshot, image: Sampled) -> Array:
     steps = np.vstack([np.eye(u.ndim, dtype=int), -np.eye(u.ndim, dtype=int)])
     ways = [[holds(organ, image.points(pixels + x * step)) for x in _ALONG] for step in steps]
     beside = tuple(np.clip(pixels[:, None] + steps, 0, np.subtract(u.shape, 1)).T)
+    linked = np.all(ways, axis=1)
     for _ in range(_GAP):
-        known = np.all(ways, axis=1) & ~np.isnan(u[beside])
+        known = linked & ~np.isnan(u[beside])
         new = np.isnan(u[tuple(pixels.T)]) & known.any(axis=0)
         u[tuple(pixels[new].T)] = u[beside][:, new].mean(axis=0, where=known[:, new])
     return u

@@ -1,6 +1,5 @@
 """Further images, placed in the domain as the first mask is."""
 
-import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from ..support.errors import InputError
 from .images import Image
 from .masks import MaskFile
 from .options import PLACING, MaskOptions
-from .placing import extent, in_plane, placement
+from .placing import box_extent, in_plane, placement
 
 
 class MapFile(Map):
@@ -76,8 +75,8 @@ class Frame:
             if image.located:
                 options = MaskOptions(placement="world", scale=1 / (self._unit or 1))
             affine = placement(values.shape[:dimension], affine, options, self.bounds) @ affine
-        corners = np.array(list(itertools.product(*((0, n - 1) for n in values.shape[:dimension]))))
-        lower, upper = extent(corners, affine)
+        last = np.subtract(values.shape[:dimension], 1)
+        lower, upper = box_extent(np.zeros_like(last), last, affine)
         if (lower >= self.bounds[1]).any() or (upper <= self.bounds[0]).any():
             raise InputError(f"it lies outside the domain, {span_text(*self.bounds)}")
         return MapFile.of_pixels(values, affine, outside=outside)

@@ -19,7 +19,7 @@ from .files import MAX_VOXELS, check_size, locate
 from .frame import Frame
 from .masks import MaskFile
 from .options import MaskOptions
-from .placing import extent
+from .placing import box_extent
 
 _MOST_OUTSIDE = 0.3  # of a tumor, beyond which the two masks do not belong together
 _WALL = 2  # voxels: a gap up to twice as wide is a wall, which a tumor's mask does not open
@@ -58,9 +58,8 @@ class Organ:
         self.description = _of_organ(mask.description).replace("mask", "organ", 1)
         self.warnings = [_of_organ(text) for text in mask.warnings]
         self.voxels = Sampled(mask.values.copy(), mask.affine)
-        ends = np.array([mask.pieces.first.min(axis=0), mask.pieces.last.max(axis=0)])
-        corners = np.array(np.meshgrid(*ends.T)).reshape(len(ends.T), -1).T
-        lower, upper = extent(corners, mask.affine)
+        first, last = mask.pieces.first.min(axis=0), mask.pieces.last.max(axis=0)
+        lower, upper = box_extent(first, last, mask.affine)
         self.frame = Frame(mask, (lower.tolist(), upper.tolist()), unit, max_voxels)
         sizes = np.linalg.norm(mask.affine[:-1, :-1], axis=0)
         self._block = 2.0 ** np.round(np.log2(sizes.min() / sizes))  # voxels in a near cube

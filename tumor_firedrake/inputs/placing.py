@@ -47,6 +47,13 @@ def in_plane(affine: Array, axis: int, index: int, normal: int | None = None) ->
     return np.vstack([rows, [0, 0, 1]])
 
 
+def box_extent(first: Array, last: Array, affine: Array) -> tuple[Array, Array]:
+    """The `extent` of all pixels between two indices."""
+    return extent(
+        np.array(np.meshgrid(*np.transpose([first, last]))).reshape(len(first), -1).T, affine
+    )
+
+
 def extent(pixels: Array, affine: Array) -> tuple[Array, Array]:
     """The lower and upper corners of the box about these pixels."""
     matrix = affine[:-1, :-1]

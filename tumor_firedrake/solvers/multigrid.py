@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..meshing.transfer import rows_matrix
 from ..support.data import Array
 from ..support.points import search_tree
 from .assembly import InterleavedMatrix
@@ -36,19 +37,19 @@ def prolongations(own: Array, fields: int, comm: MPI.Comm) -> list[PETSc.Mat]:
 
     `own` are this rank's points, in the order of the matrix.
     """
+    if comm.allreduce(len(own)) <= _FEWEST_NODES:
+        return []
     points, found = np.concatenate(comm.allgather(own)), list[PETSc.Mat]()
     mine = np.repeat(np.arange(comm.size), comm.allgather(len(own))) == comm.rank
     gaps = np.diff(np.sort(points, axis=0), axis=0)
     spacing = np.where(gaps > 1e-9 * np.ptp(points), gaps, np.inf).min(axis=0)
-    for _ in range(_MOST_LEVELS if len(points) > _FEWEST_NODES else 0):
+    for _ in range(_MOST_LEVELS):
         kept, ends = halving(points, spacing)
         if kept.mean() > _MOST_KEPT:
             break
-        columns, shape = ends[mine].ravel(), (mine.sum(), kept.sum())
-        rows = sp.coo_array(
-            (np.full(len(columns), 0.5), (np.arange(len(columns)) // 2, columns)), shape
-        )
-        rows = sp.kron(rows.tocsr(), sp.eye_array(fields), format="csr")
+        rows = rows_matrix(ends[mine], np.full((mine.sum(), 2), 0.5), int(kept.sum()))
+        rows.sum_duplicates()  # both ends of a point that stays are itself
+        rows = sp.kron(rows, sp.eye_array(fields), format="csr")
         points, mine, spacing = points[kept], mine[kept], 2 * spacing
         sizes = (rows.shape[0], None), (int(mine.sum()) * fields, None)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
