@@ -16,10 +16,11 @@ from ..support.errors import InputError
 from ..support.points import search_tree
 from . import adapt
 from .box import box_grid
+from .build import build_mesh
 from .cells import cell_sizes, lumped_masses, mesh_size, tag_moments
 from .lattice import Lattice
 from .refine import Band, Phases
-from .space import Space, boundary_tags, build_mesh, grid_of
+from .space import Space, boundary_tags, grid_of
 from .transfer import Interpolation, OutsideError
 
 Tags = tuple[int, ...] | str  # some boundary tags, or "on_boundary"

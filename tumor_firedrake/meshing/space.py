@@ -1,12 +1,9 @@
 """The Firedrake mesh and P1 or Q1 space of a grid, and the map between their numberings."""
 
-import hashlib
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DEFAULT_MESH_NAME
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.data import Array, Grid
@@ -15,7 +12,6 @@ from ..support.forms import lumped
 from ..support.points import search_tree
 
 _VTK_FROM_FIREDRAKE = [0, 1, 3, 2, 4, 5, 7, 6]
-_PLEX_FROM_VTK_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
 
 
 class Nodes:
@@ -67,85 +63,6 @@ class Space(Nodes):
         if len(shape) == 1:
             return fd.VectorFunctionSpace(self.mesh, family, degree, dim=shape[0])
         return fd.TensorFunctionSpace(self.mesh, family, degree, shape=shape)
-
-
-def build_mesh(grid: Grid, comm: MPI.Comm, *, time: float | None = None) -> fd.MeshGeometry:
-    """One distributed Firedrake mesh, with the grid's tags on its facets.
-
-    A `CheckpointFile` tells meshes apart by name alone, so one that is made at some `time` of a
-    run is named after that and its grid.
-    """
-    if len(grid.cells) < comm.size:
-        raise InputError(f"the mesh has {len(grid.cells)} cells, too few for {comm.size} ranks")
-    grid, name = _localized(grid), DEFAULT_MESH_NAME
-    if time is not None:
-        digest = hashlib.blake2b(np.append(grid.points, time).tobytes(), digest_size=8)
-        name = f"tumor_{digest.hexdigest()}"
-    plex = _plex(grid, comm)
-    plex.setName(f"{name}_topology")  # or it is an address, which differs among the ranks
-    names = {"name": name, "distribution_name": f"bisection_{comm.size}"}
-    return fd.Mesh(plex, comm=comm, distribution_parameters={"partition": False}, **names)
-
-
-def _plex(grid: Grid, comm: MPI.Comm) -> PETSc.DMPlex:
-    """The cells are dealt out first, so that each rank finds only its own edges and faces."""
-    cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
-    held = slice(None if comm.rank == 0 else 0)
-    plex = PETSc.DMPlex().createFromCellList(
-        grid.dimension, cells[held].astype(np.int32), grid.points[held], comm.size == 1, comm
-    )
-    if comm.size > 1:
-        partitioner = plex.getPartitioner()
-        partitioner.setType(partitioner.Type.SHELL)
-        parts = _partition(grid, comm.size) if comm.rank == 0 else (None, None)
-        partitioner.setShellPartition(comm.size, *parts)
-        plex.distribute(overlap=0).destroy()
-        plex.interpolate()
-    _tag(plex, grid)
-    return plex
-
-
-def _tag(plex: PETSc.DMPlex, grid: Grid) -> None:
-    """Put the grid's tags on those of its facets that this rank has."""
-    plex.createLabel("Face Sets")
-    label, number = plex.getLabel("Face Sets"), np.full(len(grid.points), -1, dtype=np.int32)
-    tagged = np.unique(grid.facets)
-    if not len(tagged):
-        return
-    points = plex.getCoordinatesLocal().array_r.reshape(-1, grid.dimension)
-    gaps, at = search_tree(points).query(grid.points[tagged])
-    number[tagged[gaps == 0]] = plex.getDepthStratum(0)[0] + at[gaps == 0]
-    here = (number[grid.facets] >= 0).all(axis=1)
-    for vertices, tag in zip(number[grid.facets[here]], grid.tags[here].tolist(), strict=True):
-        if len(joined := plex.getFullJoin(vertices)):
-            label.setValue(joined[0], tag)
-
-
-def _localized(grid: Grid) -> Grid:
-    """The grid with neighbours stored near each other, which PETSc builds a third faster."""
-    order = search_tree(grid.points, leafsize=8).indices
-    number = np.argsort(order).astype(np.int32)
-    cells = number[grid.cells]
-    cells = cells[np.argsort(cells.min(axis=1), kind="stable")]
-    return Grid(grid.points[order], cells, number[grid.facets], grid.tags)
-
-
-def _partition(grid: Grid, ranks: int) -> tuple[list[int], Array]:
-    """Recursive coordinate bisection, with each cell weighing its share of its vertices."""
-    centres = grid.points[grid.cells].mean(axis=1)
-    weights = (1 / np.bincount(grid.cells.ravel()))[grid.cells].sum(axis=1)
-
-    def split(cells: Array, parts: int) -> list[Array]:
-        if parts == 1:
-            return [np.sort(cells)]
-        cells = cells[np.argsort(centres[cells, centres[cells].std(axis=0).argmax()])]
-        load, left = np.cumsum(weights[cells]), parts // 2
-        cut = int(np.searchsorted(load, load[-1] * left / parts))
-        cut = min(max(cut, left), len(cells) - (parts - left))
-        return split(cells[:cut], left) + split(cells[cut:], parts - left)
-
-    pieces = split(np.arange(len(grid.cells), dtype=np.int32), ranks)
-    return [len(piece) for piece in pieces], np.concatenate(pieces)
 
 
 def grid_of(mesh: fd.MeshGeometry) -> Grid:

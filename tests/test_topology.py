@@ -1,0 +1,104 @@
+"""The topology that is made from arrays is the one that PETSc and Firedrake would find."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.cython import dmcommon
+from scipy.spatial import Delaunay
+
+from tumor_firedrake import Balls, Box, InputError, Refinement
+from tumor_firedrake.meshing import adapt, topology
+from tumor_firedrake.meshing.box import box_grid
+from tumor_firedrake.meshing.build import build_mesh
+from tumor_firedrake.support.data import Grid
+
+LABELS = ("exterior_facets", "interior_facets", "Face Sets", *topology._CLASSES)
+
+
+def grids(dimension):
+    """A refined box, and random cells around a hole with tags that overlap or lie inside."""
+    coarse = box_grid(Box([0] * dimension, [1] * dimension, [2] * dimension), mirrored=True)
+    ball, band = Balls([[0.1] * dimension], [0.2]), Refinement(levels=5 - dimension, padding=0)
+    seeds = ball.seeds(dimension)
+    yield adapt.initial_band(coarse, band, lambda x: ball.profile(x, 0.01)[None], seeds).grid
+    points = np.random.default_rng(1).random((40, dimension))
+    cells = Delaunay(points).simplices
+    cells = np.delete(cells, np.abs(points[cells] - 0.5).sum(axis=(1, 2)).argmin(), axis=0)
+    facets = np.concatenate([cells[:9, 1:], cells[7:12, 1:]])
+    yield Grid(points, cells.astype(np.int64), facets, np.repeat([7, 30], [9, 5]))
+
+
+def strata(plex):
+    found = {}
+    for name in LABELS:
+        for value in plex.getLabelIdIS(name).indices:
+            if plex.getStratumSize(name, value):
+                found[name, value] = plex.getStratumIS(name, value).indices.tolist()
+    return found
+
+
+def check_against_firedrake(mesh):
+    made, plex = mesh.topology, mesh.topology_dm
+    topology._call("DMPlexCheckSymmetry", plex)
+    topology._call("DMPlexCheckSkeleton", plex, 0)
+    topology._call("DMPlexCheckFaces", plex, 0)
+    topology._call("DMPlexCheckPointSF", plex, None, 0)
+    topology._call("DMPlexCheckInterfaceCones", plex)
+    dmcommon.validate_mesh(plex)
+    np.testing.assert_array_equal(made.cell_closure, type(made).cell_closure.func(made))
+    expected = dmcommon.entity_orientations(made, made.cell_closure)
+    np.testing.assert_array_equal(made.entity_orientations, expected)
+    on_facets = np.arange(plex.getDimension() + 1) == plex.getDimension() - 1
+    expected = dmcommon.get_facet_ordering(plex, made.create_section(on_facets)[0])
+    np.testing.assert_array_equal(made._facet_ordering, expected)
+
+    ours = strata(plex)
+    for name in topology._CLASSES:
+        plex.removeLabel(name)
+    dmcommon.mark_entity_classes(plex)
+    dmcommon.label_facets(plex)
+    dmcommon.complete_facet_labels(plex)
+    assert ours == strata(plex)
+    np.testing.assert_array_equal(made._entity_classes, dmcommon.get_entity_classes(plex))
+
+
+def measures(mesh):
+    """Numbers that depend on the edges, faces, tags and halo, but not on their numbering."""
+    x, V = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 3)
+    cubic = fd.Function(V).interpolate(x[0] ** 2 * x[1])
+    steps = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(x[0])
+    tags = [int(tag) for tag in mesh.exterior_facets.unique_markers]
+    forms = [cubic * fd.dx, cubic * fd.ds, fd.jump(steps) ** 2 * fd.dS]
+    forms += [cubic * fd.ds(tags[0]) + fd.avg(cubic) * fd.dS(tags[0])]
+    held = fd.Function(V)
+    fd.DirichletBC(V, 1, tags[-1]).apply(held)
+    return [V.dim(), *map(fd.assemble, [*forms, held * fd.dx])]
+
+
+@pytest.mark.parallel([1, 3])
+def test_topology_is_firedrakes(monkeypatch, tmp_path):
+    comm = fd.COMM_WORLD
+    assert topology.TESTED
+    for grid in (*grids(2), *grids(3)):
+        mesh, path = build_mesh(grid, comm, time=1.0), comm.bcast(str(tmp_path / "mesh.h5"))
+        with monkeypatch.context() as general:
+            general.setattr(topology, "TESTED", False)
+            expected = measures(build_mesh(grid, comm))
+        np.testing.assert_allclose(measures(mesh), expected, rtol=1e-11, atol=1e-14)
+        with fd.CheckpointFile(path, "w") as file:
+            file.save_mesh(mesh)
+        with fd.CheckpointFile(path, "r") as file:
+            loaded = file.load_mesh(mesh.name)
+        np.testing.assert_allclose(measures(loaded), expected, rtol=1e-11, atol=1e-14)
+        finer = fd.MeshHierarchy(mesh, 1)[-1]
+        assert measures(finer)[1:3] == pytest.approx(expected[1:3])
+        check_against_firedrake(mesh)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_tag_on_no_side_of_a_cell_is_refused(dimension):
+    grid = box_grid(Box([0] * dimension, [1] * dimension, [3] * dimension))
+    facets = grid.facets.copy()
+    facets[0, 0] = len(grid.points) - 1
+    with pytest.raises(InputError, match="has the tag 1, but is no side of a cell"):
+        build_mesh(Grid(grid.points, grid.cells, facets, grid.tags), fd.COMM_WORLD)

@@ -1,0 +1,78 @@
+"""Dealing a grid out to the ranks. Only NumPy here, and every rank finds the same."""
+
+import numpy as np
+
+from ..support.data import Array, Grid
+from .entities import Entities
+
+
+def ranks_of_cells(grid: Grid, ranks: int) -> Array:
+    """Recursive coordinate bisection, with each cell weighing its share of its vertices."""
+    found = np.zeros(len(grid.cells), dtype=np.int32)
+    if ranks == 1:
+        return found
+    shares = 1 / np.bincount(grid.cells.ravel()).clip(1)
+    weights = sum(shares[corner] for corner in grid.cells.T)
+    centres = np.array([sum(x[corner] for corner in grid.cells.T) for x in grid.points.T])
+
+    def split(cells: Array, first: int, parts: int) -> None:
+        if parts == 1:
+            found[cells] = first
+            return
+        places = centres.take(cells, axis=1)
+        cells = cells[np.argsort(places[places.std(axis=1).argmax()])]
+        load, left = np.cumsum(np.take(weights, cells)), parts // 2
+        cut = int(np.searchsorted(load, load[-1] * left / parts))
+        cut = min(max(cut, left), len(cells) - (parts - left))
+        split(cells[:cut], first, left)
+        split(cells[cut:], first + left, parts - left)
+
+    split(np.arange(len(grid.cells)), 0, ranks)
+    return found
+
+
+def owners(parts: Array, ranks: Array, count: int) -> Array:
+    """For each of `count` vertices or other `parts` of cells, the highest rank of its cells."""
+    found = np.zeros(count, dtype=np.int32)
+    for rank in range(1, ranks.max() + 1):
+        found[parts[ranks == rank]] = rank
+    return found
+
+
+def in_sweep_order(grid: Grid, ranks: Array) -> tuple[Grid, Array]:
+    """The grid in the order that Firedrake is to have, and the ranks of its cells.
+
+    The vertices go by rank, those beside the halo last, and then by place. Each cell lists its own
+    in rising order.
+    """
+    owner = owners(grid.cells, ranks, len(grid.points))
+    order = np.lexsort((*grid.points.T, _beside_halo(grid.cells, ranks, owner), owner))
+    number = np.argsort(order).astype(np.int32)
+    cells = np.sort(number[grid.cells], axis=1)
+    by_first = np.argsort(cells[:, 0], kind="stable")
+    facets = np.sort(number[grid.facets], axis=1)
+    return Grid(grid.points[order], cells[by_first], facets, grid.tags), ranks[by_first]
+
+
+def _beside_halo(cells: Array, ranks: Array, owner: Array) -> Array:
+    """The vertices whose owner holds one of their cells with some part that it does not own."""
+    found, shared = np.zeros((2, len(owner)), dtype=bool)
+    if not ranks.any():
+        return found
+    foreign = owner[cells] != ranks[:, None]
+    shared[cells[foreign]] = True
+    near = np.flatnonzero(shared[cells].any(axis=1))
+    cells, ranks, foreign = cells[near], ranks[near], foreign[near]
+    found[cells[foreign.any(axis=1, keepdims=True) & ~foreign]] = True
+    facets = Entities(np.sort(cells, axis=1), len(owner)).facets_of_cells
+    for rank in np.unique(ranks):
+        halo = cells[neighbours(facets, ranks == rank) & (ranks != rank)]
+        found[halo[owner[halo] == rank]] = True
+    return found
+
+
+def neighbours(facets_of_cells: Array, chosen: Array) -> Array:
+    """The chosen cells, and those that share a facet with one."""
+    theirs = np.zeros(facets_of_cells.max() + 1, dtype=bool)
+    theirs[facets_of_cells[chosen]] = True
+    return np.asarray(theirs[facets_of_cells].any(axis=1))
