@@ -3,6 +3,7 @@
 import argparse
 
 from . import options
+from .loading import load_solvers
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +17,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     load_saved_case(arguments.folder, arguments.set, allow_python=arguments.allow_python)
 
+    load_solvers()
     from ..runner import resume
 
     resume(

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from . import options
+from .loading import load_solvers
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,7 @@ def execute(arguments: argparse.Namespace) -> None:
     case = options.chosen_case(arguments)
     out = arguments.out or Path("results") / Path(arguments.case).stem
 
+    load_solvers()
     from ..runner import run_case
 
     run_case(case, out, steps=arguments.steps, overwrite=arguments.overwrite, plot=arguments.plot)

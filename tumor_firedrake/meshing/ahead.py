@@ -11,6 +11,7 @@ from ..support.points import search_tree
 # interface moves δ cells a step, a mesh that lasts √(10 · 12 / δ) steps is the cheapest.
 _BALANCE = 120.0
 _FARTHEST = 40.0  # fine cells, beyond which a straight path is a poor guess
+_WIDEST = 8.0  # fine cells from the zero set to the edge of its interface
 _STRIDE = 3.0  # fine cells between the points along a path
 
 
@@ -30,7 +31,9 @@ def path_ahead(
     speeds = np.einsum("pi,pi->p", gaps, normals) / (steps * fine_size)
     sizes = np.maximum(np.abs(speeds), 1e-12)
     horizon = min(math.sqrt(_BALANCE / sizes.mean()), _FARTHEST / np.quantile(sizes, 0.98), left)
-    nearest = search_tree(front).query(points)[1]
+    # Points far from the front are bulk that has strayed, and the search for them would be slow.
+    gaps, nearest = search_tree(front).query(points, distance_upper_bound=_WIDEST * fine_size)
+    points, nearest = points[np.isfinite(gaps)], nearest[np.isfinite(gaps)]
     lengths = np.minimum(horizon * sizes, _FARTHEST)[nearest]
     directions = (np.sign(speeds)[:, None] * normals)[nearest] * fine_size
     paths = []

@@ -125,6 +125,8 @@ class Bisector:
     def __init__(self, grid: Grid) -> None:
         self.points, self.cells, self._dimension = grid.points, grid.cells, grid.dimension
         self._mesh = netgen.meshing.Mesh(dim=grid.dimension)
+        for table in ("edges", "faces"):  # they would take twice as long as the bisection
+            self._mesh.EnableTable(table, False)
         self._mesh.AddPoints(np.ascontiguousarray(grid.points, dtype=float))
         self._mesh.Add(netgen.meshing.FaceDescriptor(surfnr=1, domin=1, bc=1))
         cells = np.ascontiguousarray(grid.cells, dtype=np.int32)

@@ -10,15 +10,13 @@ import numpy as np
 from ..support.data import Snapshot
 from ..support.errors import InputError
 from .files import atomic, step_name
+from .vtu import write_vtu
 
 INDEX = "fields.pvd"
 FOLDER = "fields"
 FINAL = "final.npz"
 
 _FIELDS = ("u", "w", "sigma")
-_CELL_TYPES = {(2, 3): "triangle", (2, 4): "quad", (3, 4): "tetra", (3, 8): "hexahedron"}
-# Compression costs as much as several steps, which is worth it only where files are large.
-_COMPRESS_FROM_CELLS = 200_000
 
 
 class Entry(NamedTuple):
@@ -34,15 +32,9 @@ class Entry(NamedTuple):
 
 def write_snapshot(folder: Path, snapshot: Snapshot) -> Entry:
     entry = Entry(int(snapshot.step), float(snapshot.time))
-    dimension = snapshot.points.shape[1]
-    mesh = meshio.Mesh(
-        np.pad(snapshot.points, ((0, 0), (0, 3 - dimension))),
-        [(_CELL_TYPES[dimension, snapshot.cells.shape[1]], snapshot.cells.astype(np.int32))],
-        point_data={name: getattr(snapshot, name) for name in _FIELDS} | snapshot.species,
-    )
-    compression = "zlib" if len(snapshot.cells) >= _COMPRESS_FROM_CELLS else None
+    values = {name: getattr(snapshot, name) for name in _FIELDS} | snapshot.species
     with atomic(folder / entry.file) as partial:
-        meshio.vtu.write(partial, mesh, compression=compression)
+        write_vtu(partial, snapshot.points, snapshot.cells, values)
     return entry
 
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
@@ -15,25 +14,10 @@ from ufl.algorithms.analysis import extract_type
 from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import NodalBlocks, NotNodalError, Watch, lumped, split_lumped
+from .cellwise import assemblers
 
 _NEGLIGIBLE = 1e-11
 _UNFIT = "InterleavedPC needs scalar P1 or Q1 fields, with Dirichlet conditions only on a lone one"
-
-
-class _CellTerms:
-    """The terms of one block that couple neighbouring nodes. Firedrake assembles them.
-
-    All blocks are given the same `kinds` of integral, and so have the same pattern.
-    """
-
-    def __init__(self, form: ufl.Form, kinds: Sequence[str], comm: MPI.Comm) -> None:
-        self.watch = Watch(form, comm)
-        self._assembler = get_assembler(form, mat_type="aij", allocation_integral_types=kinds)
-        self._matrix = self._assembler.allocate()
-
-    def assemble(self) -> tuple[Array, Array, Array]:
-        self._assembler.assemble(tensor=self._matrix)
-        return self._matrix.petscmat.getValuesCSR()
 
 
 class InterleavedMatrix:
@@ -96,10 +80,9 @@ class InterleavedMatrix:
             self._nodal, others = self._evaluator(nodal), [t for t in whole if t not in nodal]
         if not others:  # the pattern comes from Firedrake
             self._nodal, others = None, whole
-        kinds = sorted({"cell"} | {term.integral_type() for term in others})
-        self._cellwise = {
-            block: _CellTerms(form, kinds, self.comm) for block, form in self._blocks(others)
-        }
+        blocks = dict(self._blocks(others))
+        self._cellwise = assemblers(blocks, self._V)
+        self._watches = {block: Watch(form, self.comm) for block, form in blocks.items()}
         self._values: dict[tuple[int, int], Array] = {}
         self._kept: Array | None = None
         self._checked = False
@@ -131,7 +114,7 @@ class InterleavedMatrix:
                     yield (i, j), block
 
     def _fill(self) -> None:
-        changed = [block for block, terms in self._cellwise.items() if terms.watch.changed()]
+        changed = [block for block, watch in self._watches.items() if watch.changed()]
         for block in changed:
             starts, columns, self._values[block] = self._cellwise[block].assemble()
         if self._anywhere(self._kept is None or any(map(self._may_have_grown, changed))):

@@ -1,0 +1,55 @@
+"""Writing a .vtu file. meshio, which reads it, compresses so hard that a 3D run would wait."""
+
+import base64
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from ..support.data import Array
+
+_CELL_TYPES = {(2, 3): 5, (2, 4): 9, (3, 4): 10, (3, 8): 12}  # by dimension and corners
+_KINDS = {"<f8": "Float64", "<i4": "Int32", "|u1": "UInt8"}
+_BLOCK = 2**20  # bytes
+# Compression costs as much as a step or two, which is worth it only where files are large.
+_COMPRESS_FROM_CELLS = 200_000
+
+
+def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Array]) -> None:
+    """A grid of one kind of cell, with scalar fields at its points."""
+    (count, corners), dimension = cells.shape, points.shape[1]
+    packed = count >= _COMPRESS_FROM_CELLS
+    sections = {
+        "Points": {"Points": np.pad(points, ((0, 0), (0, 3 - dimension))).astype("<f8")},
+        "Cells": {
+            "connectivity": cells.astype("<i4").ravel(),
+            "offsets": np.arange(corners, cells.size + 1, corners, dtype="<i4"),
+            "types": np.full(count, _CELL_TYPES[dimension, corners], dtype="u1"),
+        },
+        "PointData": {name: values.astype("<f8") for name, values in fields.items()},
+    }
+    with path.open("w", encoding="utf-8") as file:
+        file.write('<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1"')
+        file.write(' compressor="vtkZLibDataCompressor"' * packed + ' byte_order="LittleEndian">\n')
+        file.write(f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" ')
+        file.write(f'NumberOfCells="{count}">\n')
+        for section, arrays in sections.items():
+            file.write(f"<{section}>\n")
+            for name, array in arrays.items():
+                file.write(f'<DataArray type="{_KINDS[array.dtype.str]}" Name={quoteattr(name)}')
+                file.write(' NumberOfComponents="3"' * (array.ndim == 2) + ' format="binary">\n')
+                file.write(_encoded(array.tobytes(), packed) + "\n</DataArray>\n")
+            file.write(f"</{section}>\n")
+        file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _encoded(data: bytes, packed: bool) -> str:
+    """The data after VTK's header, which has its size or those of its compressed blocks."""
+    if not packed:
+        return base64.b64encode(np.array(len(data), "<u4").tobytes() + data).decode()
+    blocks = [zlib.compress(data[i : i + _BLOCK], 1) for i in range(0, len(data), _BLOCK)]
+    last = len(data) - _BLOCK * (len(blocks) - 1)
+    header = np.array([len(blocks), _BLOCK, last, *map(len, blocks)], "<u4")
+    return (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
