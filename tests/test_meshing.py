@@ -12,9 +12,9 @@ from small import MODELS, simulation
 from tumor_firedrake import GLSS, Balls, Box, Cassini, Refinement, Simulation, TimeStepping
 from tumor_firedrake.meshing import adapt
 from tumor_firedrake.meshing.box import box_grid
+from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.space import grid_of
-from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.meshing.transfer import Interpolation, OutsideError, along_interface
 from tumor_firedrake.support.data import Grid
 from tumor_firedrake.support.points import search_tree

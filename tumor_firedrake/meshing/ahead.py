@@ -12,6 +12,7 @@ from ..support.points import search_tree
 _BALANCE = 120.0
 _FARTHEST = 40.0  # fine cells, beyond which a straight path is a poor guess
 _WIDEST = 8.0  # fine cells from the zero set to the edge of its interface
+_SLACK = 0.5  # a point this much further than the nearest will do, and is found far sooner
 _STRIDE = 3.0  # fine cells between the points along a path
 
 
@@ -27,12 +28,14 @@ def path_ahead(
     (front, normals), (earlier, _) = _zero_set(grid, now), _zero_set(grid, before)
     if not len(front) or not len(earlier):
         return points[:0]
-    gaps = front - earlier[search_tree(earlier).query(front)[1]]
+    gaps = front - earlier[search_tree(earlier).query(front, eps=_SLACK)[1]]
     speeds = np.einsum("pi,pi->p", gaps, normals) / (steps * fine_size)
     sizes = np.maximum(np.abs(speeds), 1e-12)
     horizon = min(math.sqrt(_BALANCE / sizes.mean()), _FARTHEST / np.quantile(sizes, 0.98), left)
     # Points far from the front are bulk that has strayed, and the search for them would be slow.
-    gaps, nearest = search_tree(front).query(points, distance_upper_bound=_WIDEST * fine_size)
+    gaps, nearest = search_tree(front).query(
+        points, eps=_SLACK, distance_upper_bound=_WIDEST * fine_size
+    )
     points, nearest = points[np.isfinite(gaps)], nearest[np.isfinite(gaps)]
     lengths = np.minimum(horizon * sizes, _FARTHEST)[nearest]
     directions = (np.sign(speeds)[:, None] * normals)[nearest] * fine_size
@@ -44,9 +47,11 @@ def path_ahead(
 
 
 def _zero_set(grid: Grid, u: Array) -> tuple[Array, Array]:
-    """A point of u = 0 near each cell that it crosses, and the normal there."""
+    """A point of u = 0 near the cells that it crosses, and the normal there."""
     inside = (u > 0)[grid.cells].sum(axis=1)
     cells = grid.cells[(inside > 0) & (inside < grid.cells.shape[1])]
+    if grid.dimension == 3:  # one of the six in a cube is enough
+        cells = cells[np.unique(cells.min(axis=1), return_index=True)[1]]
     corners, values = grid.points[cells], u[cells]
     rises = (values[:, 1:] - values[:, :1])[..., None]
     gradients = np.linalg.solve(corners[:, 1:] - corners[:, :1], rises)[..., 0]

@@ -6,13 +6,21 @@ import numpy as np
 
 from ..support.data import Array, Grid
 
+_BATCH = 8192  # cells, whose corners fit in the cache
+
 
 def cell_sizes(points: Array, cells: Array) -> Array:
     """The side of the square or cube that each simplex would be cut from."""
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
-    if points.shape[1] == 2:
-        return np.sqrt(np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]))
-    return np.cbrt(np.abs((np.cross(edges[:, 0], edges[:, 1]) * edges[:, 2]).sum(axis=1)))
+    sizes, axes = np.empty(len(cells)), np.ascontiguousarray(points.T)
+    for start in range(0, len(cells), _BATCH):
+        corners = axes.take(cells[start : start + _BATCH].T, axis=1)
+        x, y, *z = corners[:, 1:] - corners[:, :1]
+        if z:
+            volumes = sum(z[0][i] * (x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2]) for i in range(3))
+        else:
+            volumes = x[0] * y[1] - y[0] * x[1]
+        sizes[start : start + _BATCH] = volumes
+    return np.cbrt(np.abs(sizes)) if len(axes) == 3 else np.sqrt(np.abs(sizes))
 
 
 def bisections(sizes: Array, dimension: int) -> Array | None:

@@ -40,7 +40,9 @@ class Entities:
             self._keys[k], numbers = _numbered(keys, cells.dtype)
             ids.update(zip(parts[k], numbers.T, strict=True))
 
-        sizes = {top: len(cells), 0: vertices} | {k: len(self._keys[k]) for k in reversed(self._keys)}
+        sizes = {top: len(cells), 0: vertices} | {
+            k: len(self._keys[k]) for k in reversed(self._keys)
+        }
         ends = np.cumsum(list(sizes.values())).tolist()
         self.strata = {k: slice(end - sizes[k], end) for k, end in zip(sizes, ends, strict=True)}
         self.count = ends[-1]

@@ -64,8 +64,9 @@ def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Arr
     dimension = simplices.shape[1] - 1
     count, fits = math.factorial(dimension), np.ones(len(simplices), dtype=bool)
     paths = np.take_along_axis(simplices, np.argsort(odd[simplices], axis=1), axis=1)
-    for start, end in pairwise(paths.T):
-        fits &= (odd[end] - odd[start] == 1) & (np.abs(index[end] - index[start]).sum(axis=1) == 1)
+    for start, end in pairwise(np.ascontiguousarray(paths.T)):
+        length = sum(np.abs(axis[end] - axis[start]) for axis in np.ascontiguousarray(index.T))
+        fits &= (odd[end] - odd[start] == 1) & (length == 1)
     found = np.flatnonzero(fits)
     diagonals = paths[found, 0].astype(np.int64) * len(index) + paths[found, -1]
     order = np.argsort(diagonals, kind="stable")
@@ -74,7 +75,10 @@ def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Arr
     nodes = paths[slots].reshape(len(slots), count * (dimension + 1))
     spans = np.abs(index[nodes[:, -1]] - index[nodes[:, 0]])
     bits = spans * 2 ** (spans.cumsum(axis=1) - spans)
-    places = np.einsum("cni,ci->cn", np.abs(index[nodes] - index[nodes[:, :1]]), bits)
+    places = sum(
+        (axis[nodes] != axis[nodes[:, :1]]) * bit[:, None].astype(np.int8)
+        for axis, bit in zip(np.ascontiguousarray(index.T), bits.T, strict=True)
+    )
     corners = np.empty((len(slots), 2**dimension), dtype=simplices.dtype)
     np.put_along_axis(corners, places, nodes, axis=1)
     return slots, corners

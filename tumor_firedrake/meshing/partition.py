@@ -56,23 +56,22 @@ def in_sweep_order(grid: Grid, ranks: Array) -> tuple[Grid, Array]:
 
 def _beside_halo(cells: Array, ranks: Array, owner: Array) -> Array:
     """The vertices whose owner holds one of their cells with some part that it does not own."""
-    found, shared = np.zeros((2, len(owner)), dtype=bool)
+    found = np.zeros(len(owner), dtype=bool)
     if not ranks.any():
         return found
+    near = touching(cells, np.logical_or.reduce([owner[corner] != ranks for corner in cells.T]))
+    cells, ranks = cells[near], ranks[near]
     foreign = owner[cells] != ranks[:, None]
-    shared[cells[foreign]] = True
-    near = np.flatnonzero(shared[cells].any(axis=1))
-    cells, ranks, foreign = cells[near], ranks[near], foreign[near]
     found[cells[foreign.any(axis=1, keepdims=True) & ~foreign]] = True
     facets = Entities(np.sort(cells, axis=1), len(owner)).facets_of_cells
     for rank in np.unique(ranks):
-        halo = cells[neighbours(facets, ranks == rank) & (ranks != rank)]
+        halo = cells[touching(facets, ranks == rank) & (ranks != rank)]
         found[halo[owner[halo] == rank]] = True
     return found
 
 
-def neighbours(facets_of_cells: Array, chosen: Array) -> Array:
-    """The chosen cells, and those that share a facet with one."""
-    theirs = np.zeros(facets_of_cells.max() + 1, dtype=bool)
-    theirs[facets_of_cells[chosen]] = True
-    return np.asarray(theirs[facets_of_cells].any(axis=1))
+def touching(parts: Array, chosen: Array) -> Array:
+    """The cells that share one of their vertices, facets or other `parts` with a chosen cell."""
+    theirs = np.zeros(parts.max() + 1, dtype=bool)
+    theirs[parts[chosen]] = True
+    return np.asarray(np.logical_or.reduce([theirs[part] for part in parts.T]))

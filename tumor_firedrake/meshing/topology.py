@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from .entities import ORIENTATIONS, Entities
-from .partition import in_sweep_order, neighbours, owners
+from .partition import in_sweep_order, owners, touching
 
 TESTED = version("firedrake").startswith("2026.10.")
 
@@ -63,20 +63,21 @@ def _giving(answer: Array | None) -> Callable[..., Array | None]:
 def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array, Array]:
     """This rank's labelled part, the closures of its cells, and each point's place in _CLASSES."""
     grid, ranks = in_sweep_order(grid, ranks)
-    whole = Entities(grid.cells.astype(_Int, copy=False), len(grid.points))
-    closure, plex = whole.closure, PETSc.DMPlex().create(comm)
+    cells, near = grid.cells.astype(_Int, copy=False), np.empty(0, dtype=int)
+    if comm.size > 1:  # the halo, and the cells that decide who owns it and what bounds it
+        near = np.flatnonzero(touching(cells, touching(cells, ranks == comm.rank)))
+        cells, ranks = cells[near], ranks[near]
+    whole, plex = Entities(cells, len(grid.points)), PETSc.DMPlex().create(comm)
+    closure, here = whole.closure, np.zeros(whole.count, dtype=bool)
     if comm.size > 1:
-        closure = closure[neighbours(whole.facets_of_cells, ranks == comm.rank)]
-    here = np.zeros(whole.count, dtype=bool)
+        closure = closure[touching(whole.facets_of_cells, ranks == comm.rank)]
     here[closure] = True
     local = np.cumsum(here, dtype=_Int) - 1
     closure, classes = local[closure], np.zeros(local[-1] + 1, dtype=np.int8)
     if comm.size > 1:
-        owner = owners(whole.closure, ranks, whole.count)[here]
-        ghost = owner != comm.rank
+        ghost = _connect(plex, whole.closure, near, ranks, np.where(here, local, -1))
         classes[closure[ghost[closure].any(axis=1)]] = 1
         classes[ghost] = 2
-        _connect(plex, np.flatnonzero(here), owner, local)
 
     held = {k: here[part] for k, part in whole.strata.items()}
     cones = {k: local[whole.cones[k][held[k]]] for k in held if k}
@@ -90,21 +91,31 @@ def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array
     _label(plex, "interior_facets", 1, local[whole.closed(np.flatnonzero(sides > 1)) & here])
     plex.createLabel("Face Sets")
     for tag in np.unique(grid.tags).tolist():
-        _label(plex, "Face Sets", tag, local[whole.closed(tagged[grid.tags == tag]) & here])
+        facets = tagged[(grid.tags == tag) & (tagged >= 0)]
+        _label(plex, "Face Sets", tag, local[whole.closed(facets) & here])
     return plex, closure, classes
 
 
-def _connect(plex: PETSc.DMPlex, points: Array, owner: Array, local: Array) -> None:
-    """Tell the plex which points other ranks own, and by what numbers."""
-    comm = plex.comm.tompi4py()
-    leaves = np.flatnonzero(owner != comm.rank).astype(_Int)
+def _connect(plex: PETSc.DMPlex, closure: Array, cells: Array, ranks: Array, local: Array) -> Array:
+    """Tell the plex which of its points other ranks own, and by what numbers; and return which.
+
+    Ranks name a point to each other by one of the grid's `cells` and a place in its `closure`.
+    `local` has the plex's number for each point of the closures, or -1.
+    """
+    comm, width = plex.comm.tompi4py(), closure.shape[1]
+    owner, name = owners(closure, ranks, len(local)), np.zeros(len(local), dtype=np.int64)
+    for rank in np.unique(ranks[ranks != comm.rank]):
+        name[closure[ranks == rank]] = width * cells[ranks == rank, None] + np.arange(width)
+    leaves = np.flatnonzero((owner != comm.rank) & (local >= 0))
     remote = np.column_stack([owner[leaves], leaves]).astype(_Int)
     theirs = [remote[:, 0] == rank for rank in range(comm.size)]
-    asked = comm.alltoall([points[leaves[part]] for part in theirs])
-    for part, answer in zip(theirs, comm.alltoall([local[a] for a in asked]), strict=True):
+    asked = comm.alltoall([name[leaves[part]] for part in theirs])
+    answers = [local[closure[np.searchsorted(cells, a // width), a % width]] for a in asked]
+    for part, answer in zip(theirs, comm.alltoall(answers), strict=True):
         remote[part, 1] = answer
-    plex.getPointSF().setGraph(len(points), leaves, remote)
+    plex.getPointSF().setGraph(local.max() + 1, local[leaves], remote)
     _call("DMPlexSetOverlap", plex, None, 1)
+    return np.asarray(owner[local >= 0] != comm.rank)
 
 
 def _fill(plex: PETSc.DMPlex, cones: dict[int, Array], coordinates: Array) -> None:

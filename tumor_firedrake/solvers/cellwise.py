@@ -14,7 +14,12 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import compile_form
 from pyop2 import op2
-from tsfc.kernel_args import CoefficientKernelArg, ConstantKernelArg, CoordinatesKernelArg, OutputKernelArg
+from tsfc.kernel_args import (
+    CoefficientKernelArg,
+    ConstantKernelArg,
+    CoordinatesKernelArg,
+    OutputKernelArg,
+)
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..meshing.transfer import rows_matrix
@@ -116,7 +121,9 @@ class _Pattern:
         pairs, ends = number[np.array(local.tocoo().coords)], np.cumsum(comm.allgather(own))
         owner = np.searchsorted(ends, pairs[0, mine:], side="right")
         self._sent = [np.flatnonzero(owner == rank) for rank in range(comm.size)]
-        pairs = np.hstack([pairs[:, :mine], *comm.alltoall([pairs[:, mine + s] for s in self._sent])])
+        pairs = np.hstack(
+            [pairs[:, :mine], *comm.alltoall([pairs[:, mine + s] for s in self._sent])]
+        )
         pairs[0] -= ends[comm.rank] - own
         rows = _counted(sp.csr_array((np.ones(pairs.shape[1], bool), pairs), (own, ends[-1])))
         places = rows[pairs[0], pairs[1]] if pairs.size else pairs[0]
