@@ -8,7 +8,7 @@ from ..support.data import Array
 
 # PETSc's order of a simplex's facets, by their vertices, and the orientation that it then gives to
 # each of them if all list their vertices in rising order.
-_CONES = {
+_CONES: dict[int, list[tuple[int, ...]]] = {
     1: [(0,), (1,)],
     2: [(0, 1), (1, 2), (0, 2)],
     3: [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)],

@@ -80,7 +80,7 @@ def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Arr
         for axis, bit in zip(np.ascontiguousarray(index.T), bits.T, strict=True)
     )
     corners = np.empty((len(slots), 2**dimension), dtype=simplices.dtype)
-    np.put_along_axis(corners, places, nodes, axis=1)
+    np.put_along_axis(corners, np.asarray(places), nodes, axis=1)
     return slots, corners
 
 

@@ -6,7 +6,6 @@ the result. This leans on Firedrake's internals, so it is for the `TESTED` relea
 """
 
 import ctypes
-from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 from unittest.mock import patch
@@ -56,7 +55,7 @@ def topology_of(grid: Grid, ranks: Array, comm: MPI.Comm, **names: str) -> MeshT
     return topology
 
 
-def _giving(answer: Array | None) -> Callable[..., Array | None]:
+def _giving(answer: Array | None) -> Any:
     return lambda *_: answer
 
 

@@ -73,8 +73,18 @@ class Recorder:
         )
         self._row_clock = self._checkpoint_clock = perf_counter()
 
-    def run(self, *, new: bool, plot: bool, export: Callable[[Snapshot], object] | None) -> None:
-        """Take the steps and write the result; `export` gets the last snapshot on rank 0."""
+    def run(
+        self,
+        *,
+        new: bool,
+        plot: bool,
+        export: Callable[[Snapshot], object] | None,
+        last_use: bool = False,
+    ) -> None:
+        """Take the steps and write the result; `export` gets the last snapshot on rank 0.
+
+        After the simulation's `last_use` the pictures can have its memory.
+        """
         try:
             on_root(self._comm, lambda: self.folder.warn(self.simulation.warnings))
             self._take_steps(new)
@@ -89,6 +99,8 @@ class Recorder:
             if self._last_checkpoint is not None:
                 error.add_note(self._way_on())
             raise
+        if last_use:
+            self.simulation._release()
         if plot:
             on_root(self._comm, self._plot)
         if self._comm.rank == 0:

@@ -190,7 +190,8 @@ def _record_case(
             logger.warning(warning)
             folder.warn([warning])
 
-    Recorder(simulation, folder, schedule, way_on).run(new=new, plot=plot, export=export)
+    recorder = Recorder(simulation, folder, schedule, way_on)
+    recorder.run(new=new, plot=plot, export=export, last_use=True)
 
 
 def _annotate(

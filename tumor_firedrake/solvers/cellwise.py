@@ -1,6 +1,7 @@
 """The terms of a scalar bilinear form that couple neighbouring nodes, as compressed rows.
 
-Both classes give the row starts, global columns and values of this rank's own rows.
+Both classes give the row starts, global columns and values of this rank's own rows. The values
+hold until the next assembly.
 """
 
 from collections.abc import Mapping, Sequence
@@ -132,10 +133,10 @@ class _Pattern:
 
     def own(self, values: Array) -> Array:
         """The values of this rank's rows, with the shares of the other ranks."""
-        found, others = values[: len(self.columns)].copy(), values[len(self.columns) :]
+        found, others = values[: len(self.columns)], values[len(self.columns) :]
         if self._comm.size > 1:
             shares = self._comm.alltoall([others[part] for part in self._sent])
-            np.add.at(found, self._received, np.concatenate(shares))
+            np.add.at(found := found.copy(), self._received, np.concatenate(shares))
         return found
 
 

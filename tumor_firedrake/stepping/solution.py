@@ -1,7 +1,5 @@
 """The time levels of a run, together with the mesh that carries them."""
 
-import gc
-import importlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +10,6 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import scipy.sparse as sp
-from firedrake.petsc import PETSc
 
 from ..meshing import adapt
 from ..meshing.ahead import path_ahead
@@ -29,6 +26,7 @@ from ..solvers.newton import Counts, StepFailure
 from ..support.data import Array, Grid, Snapshot, State
 from ..support.errors import InputError
 from .boundary import Boundary
+from .garbage import Garbage
 from .initial import Blend, profile, share_of, taped_expression
 from .levels import Levels
 from .moves import Advance, Cut, Move, Overwrite, Remesh, Restart, cut
@@ -38,7 +36,6 @@ from .tape import Taping
 from .views import Views
 
 _LOOKAHEAD = 4  # steps
-_GARBAGE = 100_000  # cells
 
 
 class Solution:
@@ -66,7 +63,7 @@ class Solution:
         spreads: dict[str, Spread] = dict.fromkeys(transient, in_proportion)
         self._spreads = [along_interface, *map(spreads.get, names[U + 1 :])]
         self._built: Stepper | None = None
-        self._sides, self._garbage = np.empty(0, dtype=np.int8), 0
+        self._sides, self._garbage = np.empty(0, dtype=np.int8), Garbage()
 
     @contextmanager
     def taped(self) -> Iterator[None]:
@@ -266,19 +263,13 @@ class Solution:
         return band
 
     def discard_mesh(self) -> None:
-        """Meshes and solvers are cyclic garbage. A collection is slow, so small ones may wait."""
         stepper, self._built = self._built, None
         if stepper is None:
             return
         self._views.retire()
         stepper.close()
         del stepper
-        self._garbage += len(self.nodes.grid.cells) + _GARBAGE // 10
-        if self._garbage >= _GARBAGE:
-            self._garbage = 0
-            _forget_kernel_wrappers()
-            gc.collect()
-            PETSc.garbage_cleanup(self.nodes.comm)
+        self._garbage.add(len(self.nodes.grid.cells), self.nodes.comm)
 
     def _blend(self, shapes: Mapping[str, Shape], where: Shape | None, band: Band | None) -> None:
         stepper, model, moves = self._stepper, self._model, []
@@ -348,10 +339,3 @@ def _checked_arrays(state: State, model: Model) -> tuple[Array, Array, Array]:
     if not np.isfinite(levels).all():
         raise InputError("state has values that are not finite; start again from an earlier one")
     return sides, times, levels[:, [saved.index(name) for name in model.field_names]]
-
-
-def _forget_kernel_wrappers() -> None:
-    """Firedrake 2026.10 keeps 25 kB of these for every mesh, for good. Compiled code stays."""
-    cached = getattr(importlib.import_module("firedrake.assemble"), "_make_global_kernel", None)
-    if clear := getattr(cached, "cache_clear", None):
-        clear()

@@ -56,6 +56,7 @@ class Sweeps:
         outcome, state = on_root(comm, lambda: progress.load(key))
         if state is None and (outcome.reports or outcome.failure):
             return outcome
+        simulation = None
         try:
             with _quiet():
                 simulation, saved = build(case, state=state, comm=comm, recover=False), monotonic()
@@ -64,9 +65,10 @@ class Sweeps:
                     if comm.bcast(monotonic() - saved >= SAVE_SECONDS):
                         on_root(comm, partial(progress.save, key, outcome, simulation.state()))
                         saved = monotonic()
-                simulation._release()
         except (SolveError, InputError) as error:
             outcome = Outcome(outcome.reports, str(error.__cause__ or error))
+        if simulation is not None:
+            simulation._release()
         on_root(comm, lambda: progress.save(key, outcome, None))
         return outcome
 
