@@ -8,6 +8,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ def work(fields: str, case: str, steps: int, overrides: list[str]) -> None:
         result = {
             "nodes": reports[-1].nodes,
             "owned": owned,
+            "volume": reports[-1].tumor_volume,
             "krylov": reports[-1].krylov,
             "remeshes": sum(report.remeshed for report in reports),
             "step": float(np.median([report.seconds for report in reports[2:]])),
@@ -63,24 +65,30 @@ def growth() -> None:
             print("  " + ", ".join(ratios), flush=True)
 
 
-def compare_ranks(case: str, steps: int, *overrides: str) -> None:
-    for count in (1, 2):  # compile the kernels
-        measure(case, 2, *overrides, "domain.cells=[4, 4, 4]", "refinement=none", ranks=count)
+def compare_ranks(case: str, steps: int, *overrides: str) -> dict[str, Any]:
+    """Returns the figures of one rank."""
+    measure(case, 1, *overrides)  # compile the kernels
     one, two = (measure(case, steps, *overrides, ranks=count) for count in (1, 2))
+    same = one["fields"].shape == two["fields"].shape and not one["remeshes"]
+    fields = f", the fields by {np.abs(one['fields'] - two['fields']).max():.1e}" if same else ""
     print(
         f"  a step is {one['step'] / two['step']:.2f}x as fast, the whole run "
         f"{one['total'] / two['total']:.2f}x; "
-        f"the fields differ by {np.abs(one['fields'] - two['fields']).max():.1e}"
+        f"the volumes differ by {abs(two['volume'] / one['volume'] - 1):.1e}{fields}"
     )
+    return one
 
 
 def ranks_hknz() -> None:
-    compare_ranks("hknz_two_3d", 30)
+    alone = compare_ranks("hknz_two_3d", 100)
+    with ThreadPoolExecutor(2) as pool:
+        both = list(pool.map(lambda _: measure("hknz_two_3d", 100)["total"], range(2)))
+    print(f"  two separate runs at once gain {2 * alone['total'] / np.mean(both):.2f}x")
 
 
 def ranks_glss() -> None:
     octant = "domain.lower=[0, 0, 0]", "domain.cells=[7, 7, 7]", 'domain.symmetry=["x", "y", "z"]'
-    compare_ranks("glss_cassini_3d", 10, *octant)
+    compare_ranks("glss_cassini_3d", 100, *octant, "time.end=0.1", "accuracy=standard")
 
 
 if __name__ == "__main__":

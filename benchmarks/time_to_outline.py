@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tumor_firedrake.accuracy.outlines import separation
+from tumor_firedrake.accuracy.outlines import gaps_between, separation
 from tumor_firedrake.output import fields
 from tumor_firedrake.verification import pieces
 
@@ -113,8 +113,13 @@ def race(name: str, release: Path, out: Path) -> None:
     moved = separation(outline(truth, 0), outline(truth))[0]
     print(f"{name}: {costs['release'][0] / costs['today'][0]:.1f}x; the outline moves {moved:.3g}")
     for side, (seconds, memory) in costs.items():
-        error = separation(outline(sides[side][-1]), outline(truth))[0]
-        print(f"  {side}: {seconds:.1f} s, {memory:.2f} GB, error {error:.3g}", flush=True)
+        print(f"  {side}: {seconds:.1f} s, {memory:.2f} GB, {errors(sides[side][-1], truth)}")
+    sys.stdout.flush()
+
+
+def errors(folder: Path, truth: Path) -> str:
+    gaps = gaps_between(outline(folder), outline(truth))[1]
+    return f"error {gaps.max():.3g}, of nine points in ten under {np.quantile(gaps, 0.9):.2g}"
 
 
 def main() -> None:

@@ -92,6 +92,26 @@ def test_snapshots_come_back_exactly(tmp_path, dimension, corners, kind):
             np.testing.assert_array_equal(final[name], getattr(written, name))
 
 
+@pytest.mark.parametrize("count", [5, 2**18, 300_001])
+def test_vtk_reads_small_and_compressed_snapshots(tmp_path, count):
+    """The second fills its last compressed block exactly."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    random = np.random.default_rng(0)
+    points, cells = random.random((50, 3)), random.integers(50, size=(count, 4))
+    *values, drug = random.random((4, 50))
+    entry = fields.write_snapshot(tmp_path, Snapshot(1, 0.5, points, cells, *values, {"β": drug}))
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / entry.file))
+    reader.Update()
+    grid, read = reader.GetOutput(), fields.read_snapshot(tmp_path, entry)
+    theirs = grid.GetPoints().GetData(), grid.GetCells().GetConnectivityArray()
+    theirs = [vtk_to_numpy(a) for a in (*theirs, grid.GetPointData().GetArray("β"))]
+    for found in (theirs, [read.points, read.cells.ravel(), read.species["β"]]):
+        np.testing.assert_equal(found, [points, cells.ravel(), drug])
+
+
 def test_a_checkpoint_comes_back_exactly(run):
     read = checkpoints.newest_state(run)
     assert (read.step, read.time) == (6, 0.6)

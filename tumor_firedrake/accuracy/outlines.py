@@ -38,9 +38,15 @@ def separation(first: Array, second: Array) -> tuple[float, Array | None]:
         if not len(corners):
             return 0.0, None
         return float(np.ptp(corners, axis=0).max() / 2), corners[0]
+    points, gaps = gaps_between(first, second)
+    return float(gaps.max()), points[gaps.argmax()]
+
+
+def gaps_between(first: Array, second: Array) -> tuple[Array, Array]:
+    """The corners of two sets of segments or triangles, and their distances from the other set."""
     points = [np.unique(pieces.reshape(-1, pieces.shape[-1]), axis=0) for pieces in (first, second)]
     gaps = np.concatenate([_distances(points[0], second), _distances(points[1], first)])
-    return float(gaps.max()), np.concatenate(points)[gaps.argmax()]
+    return np.concatenate(points), gaps
 
 
 def _distances(points: Array, pieces: Array) -> Array:

@@ -1,0 +1,49 @@
+"""Cell matrices that are added up at known places, against PETSc's insertion."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from tumor_firedrake.solvers.cellwise import Inserted, Scattered, assemblers
+
+
+def assert_same_rows(assembler, form):
+    width = form.arguments()[0].function_space().dim()
+    ours, theirs = (
+        sp.csr_array((values, columns, starts), (len(starts) - 1, width)).toarray()
+        for starts, columns, values in (assembler.assemble(), Inserted(form, None).assemble())
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+@pytest.mark.parallel([1, 3])
+def test_scattered_rows_are_petscs():
+    meshes = fd.UnitDiskMesh(2), fd.UnitSquareMesh(4, 5, quadrilateral=True)
+    for mesh in (*meshes, fd.UnitCubeMesh(2, 3, 2)):
+        V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+        p, v, c = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant([2.0, 3.0])
+        z = fd.Function(V * fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "CG", 2))
+        real = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.5)
+        form = (z[2] * p.dx(0) + c[1] * real * p) * v * fd.dx + z[1] * p * v.dx(1) * fd.dx(degree=1)
+        (assembler,) = assemblers({"only": form}, V).values()
+        assert isinstance(assembler, Scattered)
+        for shift in (0, 1):
+            for part in z.subfunctions:
+                part.interpolate(shift + x[0] ** 2 - x[1])
+            c.assign([1, 4 + shift]), real.assign(2 - shift)
+            assert_same_rows(assembler, form)
+
+
+def test_other_integrals_are_left_to_petsc():
+    mesh = fd.UnitSquareMesh(4, 4)
+    left = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    left = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(left)
+    V = fd.FunctionSpace(fd.RelabeledMesh(mesh, [left], [9]), "CG", 1)
+    p, v = fd.TrialFunction(V), fd.TestFunction(V)
+    for other in (p * v * fd.dx(9), p * v * fd.ds(2), p("+").dx(0) * v("-").dx(0) * fd.dS):
+        forms = {"cells": p * v * fd.dx, "other": other}
+        made = assemblers(forms, V)
+        np.testing.assert_equal(made["cells"].assemble()[:2], made["other"].assemble()[:2])
+        for name, form in forms.items():
+            assert_same_rows(made[name], form)
