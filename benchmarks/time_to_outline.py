@@ -35,6 +35,7 @@ class Race(NamedTuple):
     both: str
     release: str
     finer: str
+    smaller: tuple[str, ...] = ()  # flags for the run that compiles the kernels
 
 
 QUADRANT = "domain.lower=[0,0] domain.cells=[32,32] domain.symmetry=['x','y']"
@@ -60,6 +61,7 @@ RACES = {
         f"{OCTANT} time.end=0.1",
         f"domain.cells=[12,12,12] {BDF2} time.tolerance=3e-3",
         "",
+        ("--set=refinement.levels=2",),
     ),
     "hknz_three": Race(
         "hknz_three",
@@ -96,20 +98,30 @@ def outline(folder: Path, which: int = -1) -> object:
     return np.concatenate([turned[:, side] for side in ([0, 1], [1, 2], [2, 0])])
 
 
+def converge(name: str, core: int, truth: Path) -> None:
+    case, both, _, finer, _ = RACES[name]
+    if (truth / fields.FINAL).exists():
+        return
+    if finer:
+        run(CHECKOUT, core, case, f"{both} {finer} limits.nodes=1e7", truth, "--no-plot")
+    else:
+        script = Path(__file__).with_name("revolved.py")
+        subprocess.check_call(["taskset", "-c", str(core), sys.executable, script, truth])
+
+
 def race(name: str, release: Path, out: Path) -> None:
-    case, both, old, finer = RACES[name]
+    case, both, old, _, smaller = RACES[name]
     cores, truth = sorted(os.sched_getaffinity(0)), out / f"{name}_finer"
-    if not finer and not (truth / fields.FINAL).exists():
-        subprocess.check_call([sys.executable, Path(__file__).with_name("revolved.py"), truth])
-    elif not (truth / fields.FINAL).exists():
-        run(CHECKOUT, cores[0], case, f"{both} {finer} limits.nodes=1e7", truth, "--no-plot")
     sides = {
         "release": (release, cores[0], case, f"{both} {old}", out / f"{name}_release"),
         "today": (CHECKOUT, cores[-1], case, f"{both} accuracy=standard", out / f"{name}_today"),
     }
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda side: run(*side, "--steps=2", "--no-plot"), sides.values()))
-        costs = dict(zip(sides, pool.map(lambda side: run(*side), sides.values()), strict=True))
+    with ThreadPoolExecutor(len(cores)) as pool:
+        list(pool.map(lambda side: run(*side, "--steps=2", "--no-plot", *smaller), sides.values()))
+        running = {side: pool.submit(run, *arguments) for side, arguments in sides.items()}
+        running["today"].result()
+        converge(name, cores[-1], truth)
+    costs = {side: job.result() for side, job in running.items()}
     moved = separation(outline(truth, 0), outline(truth))[0]
     print(f"{name}: {costs['release'][0] / costs['today'][0]:.1f}x; the outline moves {moved:.3g}")
     for side, (seconds, memory) in costs.items():

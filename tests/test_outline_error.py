@@ -106,6 +106,15 @@ def test_cells_follow_the_physics():
     assert chosen_size(GLSS(proliferation=0.05), end=20) < slow[0] / 2  # chemotaxis amplifies
 
 
+def test_a_swift_run_gets_longer_steps_in_the_plane_only():
+    plane, space = (
+        load_case(name, [f"time.end={end}", "accuracy=standard"])
+        for name, end in (("glss_cassini", 7), ("glss_cassini_3d", 0.1))
+    )
+    assert plane.refinement.aligned and space.refinement.aligned
+    assert plane.time.tolerance > space.time.tolerance == 3e-3
+
+
 def test_unknown_terms_and_shapes_get_cautious_cells():
     @dataclass(frozen=True, kw_only=True)
     class Own(ModelParameters):

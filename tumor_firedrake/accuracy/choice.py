@@ -121,7 +121,9 @@ class Run:
     ) -> tuple[Refinement | None, TimeStepping]:
         """The band and the steps of a `swift` run."""
         assert self._motion is not None
-        tolerance = _TOLERANCE["standard"] * min(5, self._motion.moved / 10)
+        # The error is a mean over the interface, and on a surface a small event weighs little.
+        most = 5 if self.domain.dimension == 2 else 1
+        tolerance = _TOLERANCE["standard"] * min(most, self._motion.moved / 10)
         steps = replace(steps, tolerance=float(f"{tolerance:.1g}"), leeway=_LEEWAY)
         if isinstance(self.parameters, HKNZParameters) or self.domain.dimension == 3:
             steps = replace(steps, scheme="second_order")  # long steps upset the fourth order
