@@ -157,10 +157,10 @@ def test_command_line_reaches_the_inner_solver(command_line):
 
 def test_auto_switches_when_block_ilu_struggles(caplog):
     caplog.set_level(logging.INFO, "tumor_firedrake")
-    options = {"time": TimeStepping(step=0.05, end=1.0), "refinement": Refinement(levels=4)}
+    options = {"time": TimeStepping(step=0.1, end=1.0), "refinement": Refinement(levels=4)}
     run = simulation("smooth", **options)
     reports = run.run(steps=3)
-    assert "robust solver" in caplog.text
+    assert "switching to the robust solver" in caplog.text
     assert reports[-1].krylov < 20
     assert (
         distance(run.snapshot(), after(3, "smooth", preset="direct", **options).snapshot()) < 1e-6
