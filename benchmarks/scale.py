@@ -67,7 +67,7 @@ def growth() -> None:
 
 def compare_ranks(case: str, steps: int, *overrides: str) -> dict[str, Any]:
     """Returns the figures of one rank."""
-    measure(case, 1, *overrides)  # compile the kernels
+    measure(case, 2, *overrides)  # compile the kernels
     one, two = (measure(case, steps, *overrides, ranks=count) for count in (1, 2))
     same = one["fields"].shape == two["fields"].shape and not one["remeshes"]
     fields = f", the fields by {np.abs(one['fields'] - two['fields']).max():.1e}" if same else ""
