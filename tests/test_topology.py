@@ -91,6 +91,7 @@ def test_topology_is_firedrakes(monkeypatch, tmp_path):
             loaded = file.load_mesh(mesh.name)
         np.testing.assert_allclose(measures(loaded), expected, rtol=1e-11, atol=1e-14)
         both = [fd.FunctionSpace(level, "CG", 1) for level in fd.MeshHierarchy(mesh, 1)]
+        assert measures(both[1].mesh())[1:3] == pytest.approx(expected[1:3])
         coarse, fine = (fd.Function(V).interpolate(fd.SpatialCoordinate(V.mesh())[0]) for V in both)
         prolonged = fd.prolong(coarse, fd.Function(both[1]))
         np.testing.assert_allclose(prolonged.dat.data_ro, fine.dat.data_ro, atol=1e-9)
