@@ -1,4 +1,4 @@
-"""Cell matrices that are added up at known places, against PETSc's insertion."""
+"""Matrices that are added up and stored at known places, against PETSc's insertion."""
 
 import firedrake as fd
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from tumor_firedrake.solvers.cellwise import Inserted, Scattered, assemblers
+from tumor_firedrake.solvers.storage import BlockMatrix
 
 
 def assert_same_rows(assembler, form):
@@ -33,6 +34,28 @@ def test_scattered_rows_are_petscs():
                 part.interpolate(shift + x[0] ** 2 - x[1])
             c.assign([1, 4 + shift]), real.assign(2 - shift)
             assert_same_rows(assembler, form)
+
+
+@pytest.mark.parallel([1, 3])
+def test_blocks_written_in_place_act_as_the_dense_matrix():
+    comm, random, count = fd.COMM_WORLD, np.random.default_rng(0), 14
+    nodes = np.split(np.arange(count, dtype=np.int32), [9, 9][: comm.size - 1])[comm.rank]
+    rows, columns = np.indices((count, count), dtype=np.int32)[:, nodes].reshape(2, -1)
+    for k in (1, 2, 3):
+        kept = (random.random((count, count)) < 0.4) | np.eye(count, dtype=bool)
+        matrix = BlockMatrix(rows - nodes[:1], columns, kept[nodes].ravel(), nodes, k, comm)
+        dense, every = np.zeros((k, k, count, count)), np.arange(count)
+        for changed in ([(0, k - 1), (0, 0)], [(k - 1, 0)], []):
+            for block in changed:
+                dense[block] = random.normal(size=(count, count))
+            couplings = {block: dense[block][nodes].ravel() for block in changed}
+            dense[..., every, every] = random.normal(size=(k, k, count))
+            matrix.write(couplings, dense[..., nodes, nodes])
+            (x, y), probe = matrix.mat.createVecs(), random.normal(size=(count, k))
+            x.array[:] = probe[nodes].ravel()
+            matrix.mat.mult(x, y)
+            expected = np.einsum("ijmn,nj->mi", dense * kept, probe)
+            np.testing.assert_allclose(y.array, expected[nodes].ravel(), atol=1e-13)
 
 
 def test_other_integrals_are_left_to_petsc():

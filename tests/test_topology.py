@@ -11,6 +11,7 @@ from tumor_firedrake.meshing import adapt, topology
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.support.data import Grid
+from tumor_firedrake.support.petsc import call
 
 LABELS = ("exterior_facets", "interior_facets", "Face Sets", *topology._CLASSES)
 
@@ -39,11 +40,11 @@ def strata(plex):
 
 def check_against_firedrake(mesh):
     made, plex = mesh.topology, mesh.topology_dm
-    topology._call("DMPlexCheckSymmetry", plex)
-    topology._call("DMPlexCheckSkeleton", plex, 0)
-    topology._call("DMPlexCheckFaces", plex, 0)
-    topology._call("DMPlexCheckPointSF", plex, None, 0)
-    topology._call("DMPlexCheckInterfaceCones", plex)
+    call("DMPlexCheckSymmetry", plex)
+    call("DMPlexCheckSkeleton", plex, 0)
+    call("DMPlexCheckFaces", plex, 0)
+    call("DMPlexCheckPointSF", plex, None, 0)
+    call("DMPlexCheckInterfaceCones", plex)
     dmcommon.validate_mesh(plex)
     np.testing.assert_array_equal(made.cell_closure, type(made).cell_closure.func(made))
     expected = dmcommon.entity_orientations(made, made.cell_closure)

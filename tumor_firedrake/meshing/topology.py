@@ -5,7 +5,6 @@ would be most of a 3D run. Here each rank cuts its part from the grid's `Entitie
 the result. This leans on Firedrake's internals, so it is for the `TESTED` releases alone.
 """
 
-import ctypes
 from importlib.metadata import version
 from typing import Any
 from unittest.mock import patch
@@ -18,6 +17,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.data import Array, Grid
+from ..support.petsc import call
 from .entities import ORIENTATIONS, Entities
 from .partition import in_sweep_order, owners, touching
 
@@ -113,7 +113,7 @@ def _connect(plex: PETSc.DMPlex, closure: Array, cells: Array, ranks: Array, loc
     for part, answer in zip(theirs, comm.alltoall(answers), strict=True):
         remote[part, 1] = answer
     plex.getPointSF().setGraph(local.max() + 1, local[leaves], remote)
-    _call("DMPlexSetOverlap", plex, None, 1)
+    call("DMPlexSetOverlap", plex, None, 1)
     return np.asarray(owner[local >= 0] != comm.rank)
 
 
@@ -126,7 +126,7 @@ def _fill(plex: PETSc.DMPlex, cones: dict[int, Array], coordinates: Array) -> No
     flat = np.concatenate([cones[k].ravel() for k in (top, *rest)])
     plex.setDimension(top)
     arrays = np.array(counts, _Int), sizes, flat, np.concatenate(turns)
-    _call("DMPlexCreateFromDAG", plex, top, *arrays, coordinates.astype(PETSc.ScalarType, "C"))
+    call("DMPlexCreateFromDAG", plex, top, *arrays, coordinates.astype(PETSc.ScalarType, "C"))
 
 
 def _label(plex: PETSc.DMPlex, name: str, value: int, points: Array) -> None:
@@ -139,11 +139,3 @@ def _label(plex: PETSc.DMPlex, name: str, value: int, points: Array) -> None:
     else:
         stratum = PETSc.IS().createGeneral(points.astype(_Int), comm=PETSc.COMM_SELF)
     plex.getLabel(name).setStratumIS(value, stratum)
-
-
-def _call(name: str, plex: PETSc.DMPlex, *arguments: Any) -> None:
-    """A function of PETSc that petsc4py does not wrap."""
-    integer = np.ctypeslib.as_ctypes_type(_Int)
-    passed = [integer(a) if isinstance(a, int) else getattr(a, "ctypes", a) for a in arguments]
-    if code := getattr(ctypes.PyDLL(PETSc.__file__), name)(ctypes.c_void_p(plex.handle), *passed):
-        raise PETSc.Error(code)

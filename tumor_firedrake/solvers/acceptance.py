@@ -81,5 +81,5 @@ def steady_mass(matrix: InterleavedMatrix, mass: Array, dimension: int) -> Array
     It is the response to a constant, plus that of diffusion to a wave as long as the domain.
     """
     share = mass / matrix.comm.allreduce(mass.sum())
-    diffusion = np.abs(matrix.diagonal[:, 0, 0]) * share ** (2 / dimension)
+    diffusion = np.abs(matrix.diagonal[0, 0]) * share ** (2 / dimension)
     return np.abs(matrix.times(np.ones((1, len(mass))))[0]) + diffusion

@@ -15,6 +15,7 @@ from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import NodalBlocks, NotNodalError, Watch, lumped, split_lumped
 from .cellwise import assemblers
+from .storage import BlockMatrix
 
 _NEGLIGIBLE = 1e-11
 _UNFIT = "InterleavedPC needs scalar P1 or Q1 fields, with Dirichlet conditions only on a lone one"
@@ -28,7 +29,8 @@ class InterleavedMatrix:
     matrix is compared with Firedrake's `action` of the form; if they differ, Firedrake assembles
     the lumped terms too.
 
-    Its methods take and return arrays of the shape (fields, own nodes).
+    Its methods take and return arrays of the shape (fields, own nodes), and `diagonal` has the
+    shape (fields, fields, own nodes).
     """
 
     def __init__(
@@ -67,8 +69,7 @@ class InterleavedMatrix:
 
     def row_sizes(self, sizes: Array) -> Array:
         """About the most that each row can be, for fields no larger than their `sizes`."""
-        blocks = np.abs(self.diagonal, out=self._scratch).reshape(-1, self.fields)
-        return (blocks @ (2 * sizes)).reshape(-1, self.fields).T
+        return np.asarray(2 * sizes @ np.abs(self.diagonal, out=self._scratch))
 
     def _divide(self, at_nodes: bool) -> None:
         """Sort the terms into those evaluated at the nodes and those that Firedrake assembles."""
@@ -123,20 +124,13 @@ class InterleavedMatrix:
                 self._allocate(starts, columns, needed)
                 changed = list(self._values)
 
-        for i, j in changed:
-            values = self._values[i, j]
-            self._entries[:, i, j] = values[self._kept_at]
-            self._cell_diagonal[:, i, j] = values[self._diagonal]
-        if changed:
-            self.mat.setValuesBlockedCSR(self._starts, self._columns, self._entries)
-
+        for block in changed:
+            self._cell_diagonal[block] = self._values[block][self._diagonal]
         self.diagonal[:] = self._cell_diagonal
         if self._nodal:
-            for (i, j), density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
-                self.diagonal[:, i, j] += self._mass * density
-        own = np.arange(len(self._mass) + 1, dtype=PETSc.IntType)
-        self.mat.setValuesBlockedCSR(own, self._nodes, self.diagonal)
-        self.mat.assemble()
+            for block, density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
+                self.diagonal[block] += self._mass * density
+        self._storage.write({block: self._values[block] for block in changed}, self.diagonal)
         if self._held is not None:
             self.mat.zeroRowsColumns(self._nodes[self._held])
 
@@ -167,19 +161,10 @@ class InterleavedMatrix:
         on_diagonal = columns == self._nodes[rows]
         kept = needed | on_diagonal if self._kept is None else needed | self._kept
         self._kept, self._diagonal = kept, np.flatnonzero(on_diagonal)
-        self._kept_at = np.flatnonzero(kept)
         self._left_out = np.flatnonzero(~kept), self._diagonal[rows[~kept]]
-        self.diagonal, self._scratch = np.zeros((2, n, k, k))
-        rows, self._columns = rows[kept], columns[kept]
-        lengths = np.bincount(rows, minlength=n).astype(PETSc.IntType)
-        self._starts = np.concatenate([[0], np.cumsum(lengths)]).astype(PETSc.IntType)
-        self._entries, self._cell_diagonal = np.zeros((len(rows), k, k)), np.zeros((n, k, k))
-
-        local = np.bincount(rows[np.isin(self._columns, self._nodes, kind="table")], minlength=n)
-        counts = (local.astype(PETSc.IntType), (lengths - local).astype(PETSc.IntType))
-        create = PETSc.Mat().createBAIJ if k > 1 else PETSc.Mat().createAIJ
-        self.mat = create(((n * k, None), (n * k, None)), bsize=k, nnz=counts, comm=self.comm)
-        self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self.diagonal, self._cell_diagonal, self._scratch = np.zeros((3, k, k, n))
+        self._storage = BlockMatrix(rows, columns, kept, self._nodes, k, self.comm)
+        self.mat = self._storage.mat
         self._work = self.mat.createVecs()
 
 
