@@ -6,7 +6,9 @@ import pytest
 from endurance import endure
 from small import MODELS, after, distance
 
-from tumor_firedrake import Refinement, Simulation, TimeStepping
+from tumor_firedrake import Box, Refinement, Simulation, TimeStepping
+from tumor_firedrake.meshing.domain import Domain
+from tumor_firedrake.support.ranks import in_shares
 
 
 @pytest.mark.parallel([2, 3])
@@ -26,6 +28,26 @@ def test_ranks_match_one_rank():
         alone = after(2, name, *mesh, preset="direct", comm=fd.COMM_SELF, **options)
         assert distance(together.snapshot(), alone.snapshot()) < 1e-6, (name, preset)
         assert together.report.energy == pytest.approx(alone.report.energy)
+
+
+@pytest.mark.parallel(3)
+def test_ranks_that_share_the_searches_make_one_ranks_mesh():
+    def remeshed(comm):
+        box, band = Box([0, 0, 0], [1, 1, 1], [4, 4, 4]), Refinement(levels=3, aligned=True)
+        domain = Domain(box, band, comm)
+        old = domain.band_around(lambda x: ball(x, 0.5), np.empty(0)).grid
+        new, matrix = domain.band_following(old, ball(old.points, 0.56))
+        return new.grid.cells, new.grid.facets, matrix @ np.sin(9 * old.points)
+
+    def ball(points, radius):
+        return np.tanh(40 * (radius - np.linalg.norm(points, axis=1)))[None]
+
+    for together, alone in zip(remeshed(fd.COMM_WORLD), remeshed(fd.COMM_SELF), strict=True):
+        np.testing.assert_allclose(together, alone, atol=1e-12)
+    rows = np.arange(250_001)
+    np.testing.assert_equal(np.concatenate(in_shares(fd.COMM_WORLD, np.negative, rows)), -rows)
+    with pytest.raises(IndexError):  # on the last rank only
+        in_shares(fd.COMM_WORLD, rows[:-1].take, rows)
 
 
 @pytest.mark.parallel(2)

@@ -1,10 +1,13 @@
 """Meshes that follow the interface. Every rank builds the same one from the same arrays."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
+from ..support.ranks import in_shares
 from .lattice import Lattice
 from .refine import Band, Phases, interface_cells, interface_points, refine
 from .transfer import Interpolation
@@ -18,18 +21,20 @@ def initial_band(
     phases: Phases,
     seeds: Array,
     lattice: Lattice | None = None,
+    comm: Any = None,
 ) -> Band:
     """Refine around phase fields that are evaluated afresh on each level."""
     # The first pass finds the interface, and the next pads it. More are needed only if finer
     # cells reveal a part that the coarser ones hid.
-    band, values = refine(coarse, refinement, phases, seeds, False, lattice)
+    band, values = refine(coarse, refinement, phases, seeds, False, lattice, comm)
     padded, threshold = refinement.every_step, refinement.threshold
     for _ in range(refinement.levels + 1):
         cells = band.grid.cells
         if padded and all(band.fine[interface_cells(cells, u, threshold)].all() for u in values):
             break
         seeds, padded = interface_points(band.grid, values, threshold), True
-        band, values = refine(coarse, refinement, phases, seeds, not refinement.every_step, lattice)
+        pads = not refinement.every_step
+        band, values = refine(coarse, refinement, phases, seeds, pads, lattice, comm)
     return band
 
 
@@ -40,17 +45,18 @@ def following_band(
     phases: Array,
     path: Array | None = None,
     lattice: Lattice | None = None,
+    comm: Any = None,
 ) -> tuple[Band, sp.csr_array]:
     """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""
     interpolation, rows = Interpolation(old), []
 
     def moved(points: Array) -> Array:
-        rows.append(interpolation(points))
+        rows.append(sp.vstack(in_shares(comm, interpolation, points), format="csr"))
         return (rows[-1] @ phases.T).T
 
     seeds = interface_points(old, phases, refinement.threshold)
     seeds = seeds if path is None else np.concatenate([seeds, path])
-    band, _ = refine(coarse, refinement, moved, seeds, not refinement.every_step, lattice)
+    band, _ = refine(coarse, refinement, moved, seeds, not refinement.every_step, lattice, comm)
     return band, sp.vstack(rows, format="csr")
 
 

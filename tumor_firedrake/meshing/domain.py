@@ -78,7 +78,9 @@ class Domain:
         """The mesh for phase fields that can be evaluated anywhere."""
         if self.refinement is None:
             return self._fixed()
-        return adapt.initial_band(self.coarse, self.refinement, phases, seeds, self._lattice)
+        return adapt.initial_band(
+            self.coarse, self.refinement, phases, seeds, self._lattice, self.comm
+        )
 
     def band_following(
         self, old: Grid, phases: Array, path: Array | None = None
@@ -86,7 +88,9 @@ class Domain:
         """The mesh for phase fields on an old grid, and the interpolation from that."""
         if self.refinement is None:
             return self._fixed(), Interpolation(old)(self.coarse.points)
-        return adapt.following_band(self.coarse, self.refinement, old, phases, path, self._lattice)
+        return adapt.following_band(
+            self.coarse, self.refinement, old, phases, path, self._lattice, self.comm
+        )
 
     def check_region(self, saved: Grid) -> None:
         """Refuse the grid of a state unless it covers just this domain."""

@@ -6,12 +6,15 @@ Bisection mirrors each cube in its neighbours, so the lumped masses alternate, b
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
+from ..support.ranks import in_shares
 
 _ROUNDING = 1e-6
 
@@ -33,7 +36,7 @@ class Lattice:
             raise InputError("refinement.aligned needs a mesh that is cut from equal boxes")
         return cls(lower, extents[0] / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
 
-    def align(self, grid: Grid) -> Grid:
+    def align(self, grid: Grid, comm: Any = None) -> Grid:
         """The grid with the cells of each whole cube replaced in place by as many of equal volume.
 
         Each face is cut from its first node in one order of all nodes, and each cube is the cone
@@ -43,7 +46,7 @@ class Lattice:
         at = (grid.points - self.origin) / self.spacing
         index = np.rint(at).astype(np.int32)
         odd = np.where(np.abs(at - index).max(axis=1) < _ROUNDING, (index % 2).sum(axis=1), -2)
-        cubes, squares = (_whole_cubes(index, odd, part) for part in (grid.cells, grid.facets))
+        cubes, squares = (_whole_cubes(index, odd, s, comm) for s in (grid.cells, grid.facets))
         others, frozen = np.ones(len(grid.cells), dtype=bool), np.zeros(len(at), dtype=bool)
         others[cubes[0]] = False
         frozen[grid.cells[others]] = True
@@ -55,19 +58,28 @@ class Lattice:
         return Grid(grid.points, cells, facets, grid.tags)
 
 
-def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
-    """The cubes or squares that are cut as bisection does: their simplices' numbers, and corners.
+def _paths(axes: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
+    """Which simplices are paths along the edges, from the most even corner to the most odd.
 
-    Each simplex is a path along the edges, from the most even corner to the most odd. Two corners
-    that share an edge have places that differ in one bit.
+    Returns their vertices in that order too.
     """
-    dimension = simplices.shape[1] - 1
-    count, fits = math.factorial(dimension), np.ones(len(simplices), dtype=bool)
+    fits = np.ones(len(simplices), dtype=bool)
     paths = np.take_along_axis(simplices, np.argsort(odd[simplices], axis=1), axis=1)
     for start, end in pairwise(np.ascontiguousarray(paths.T)):
-        length = sum(np.abs(axis[end] - axis[start]) for axis in np.ascontiguousarray(index.T))
+        length = sum(np.abs(axis[end] - axis[start]) for axis in axes)
         fits &= (odd[end] - odd[start] == 1) & (length == 1)
-    found = np.flatnonzero(fits)
+    return fits, paths
+
+
+def _whole_cubes(index: Array, odd: Array, simplices: Array, comm: Any) -> tuple[Array, Array]:
+    """The cubes or squares that are cut as bisection does: their simplices' numbers, and corners.
+
+    Two corners that share an edge have places that differ in one bit.
+    """
+    dimension, axes = simplices.shape[1] - 1, np.ascontiguousarray(index.T)
+    shares = in_shares(comm, partial(_paths, axes, odd), simplices)
+    fits, paths = map(np.concatenate, zip(*shares, strict=True))
+    count, found = math.factorial(dimension), np.flatnonzero(fits)
     diagonals = paths[found, 0].astype(np.int64) * len(index) + paths[found, -1]
     order = np.argsort(diagonals, kind="stable")
     _, first, sizes = np.unique(diagonals[order], return_index=True, return_counts=True)
@@ -77,7 +89,7 @@ def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Arr
     bits = spans * 2 ** (spans.cumsum(axis=1) - spans)
     places = sum(
         (axis[nodes] != axis[nodes[:, :1]]) * bit[:, None].astype(np.int8)
-        for axis, bit in zip(np.ascontiguousarray(index.T), bits.T, strict=True)
+        for axis, bit in zip(axes, bits.T, strict=True)
     )
     corners = np.empty((len(slots), 2**dimension), dtype=simplices.dtype)
     np.put_along_axis(corners, np.asarray(places), nodes, axis=1)

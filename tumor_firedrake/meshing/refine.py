@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import netgen.meshing
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from ..parameters import Refinement
 from ..support.data import Array, Grid
 from ..support.points import search_tree
+from ..support.ranks import in_shares
 from .cells import bisections, cell_sizes
 from .lattice import Lattice
 from .split import Splitter
@@ -67,10 +69,12 @@ def refine(
     seeds: Array,
     padded: bool,
     lattice: Lattice | None = None,
+    comm: Any = None,
 ) -> tuple[Band, Array]:
     """Halve the cells at the interface, their neighbours and all near a seed, `levels` times.
 
     Returns the phases at the band's points too. `phases` is asked once for each, in their order.
+    The ranks of `comm` share the searches.
     """
     points, cells = coarse.points, coarse.cells
     sizes = cell_sizes(points, cells)
@@ -94,7 +98,8 @@ def refine(
         rest = np.flatnonzero(eligible & ~marked)
         if tree is not None and len(rest):
             margin = refinement.grading * (coarse_size / 2 ** (level + 1) - fine_size)
-            marked[rest] = _within(tree, points[cells[rest]], padding + margin)
+            near = partial(_within, tree, points, padding + margin)
+            marked[rest] = np.concatenate(in_shares(comm, near, cells[rest]))
         if marked.any():
             interpolation = bisector.bisect(marked, size / 2)
             points, cells = bisector.points, bisector.cells
@@ -103,7 +108,8 @@ def refine(
             from_coarse = interpolation @ from_coarse
 
     grid = Grid(points, cells, *_inherit_facets(coarse, cells, from_coarse))
-    return Band(lattice.align(grid) if lattice else grid, sizes <= fine_size * _ROUNDING), values
+    grid = lattice.align(grid, comm) if lattice else grid
+    return Band(grid, sizes <= fine_size * _ROUNDING), values
 
 
 def _nodes_of(cells: Array, count: int) -> Array:
@@ -112,8 +118,9 @@ def _nodes_of(cells: Array, count: int) -> Array:
     return mask
 
 
-def _within(tree: Any, corners: Array, distance: float) -> Array:
+def _within(tree: Any, points: Array, distance: float, cells: Array) -> Array:
     """Whether the ball around each cell comes within a distance of a point of the tree."""
+    corners = points[cells]
     centres = corners.mean(axis=1)
     reach = distance + np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     return tree.query(centres, distance_upper_bound=reach.max())[0] <= reach

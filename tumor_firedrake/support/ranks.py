@@ -1,5 +1,6 @@
-"""Keeping MPI ranks in step: work that only rank 0 does, and signals that any rank may get."""
+"""Keeping MPI ranks in step: work that one does or all share, and signals that any may get."""
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -8,6 +9,9 @@ from time import monotonic
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_BLOCK = 32_768  # rows at most, so that each rank gets some from everywhere
+_FEWEST_SHARED = 256  # rows for each rank
 
 # mpiexec passes SIGUSR1 on without killing the ranks a second later, as it does for the others.
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -42,6 +46,27 @@ def on_root(comm: Any, function: Callable[[], T]) -> T:
         raise
     comm.bcast((result, None))
     return result
+
+
+def in_shares(comm: Any, function: Callable[[Any], T], rows: Any) -> list[T]:
+    """A function of blocks of an array that every rank knows. All get all results, or all raise.
+
+    The function must not be collective. Without a communicator there is one block.
+    """
+    if comm is None or comm.size == 1 or len(rows) < _FEWEST_SHARED * comm.size:
+        return [function(rows)]
+    count = comm.size * math.ceil(len(rows) / (comm.size * _BLOCK))
+    ends = [len(rows) * n // count for n in range(count + 1)]
+    mine: list[T] | Exception
+    try:
+        mine = [function(rows[ends[n] : ends[n + 1]]) for n in range(comm.rank, count, comm.size)]
+    except Exception as error:
+        mine = error
+    shares = comm.allgather(mine)
+    for share in shares:
+        if isinstance(share, Exception):
+            raise share
+    return [block for turn in zip(*shares, strict=True) for block in turn]
 
 
 @contextmanager
