@@ -13,8 +13,8 @@ def cell_sizes(points: Array, cells: Array) -> Array:
     """The side of the square or cube that each simplex would be cut from."""
     sizes, axes = np.empty(len(cells)), np.ascontiguousarray(points.T)
     for start in range(0, len(cells), _BATCH):
-        corners = axes.take(cells[start : start + _BATCH].T, axis=1)
-        x, y, *z = corners[:, 1:] - corners[:, :1]
+        corners = np.ascontiguousarray(cells[start : start + _BATCH].T, dtype=np.intp)
+        x, y, *z = (places[1:] - places[0] for places in (axis[corners] for axis in axes))
         if z:
             volumes = sum(z[0][i] * (x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2]) for i in range(3))
         else:

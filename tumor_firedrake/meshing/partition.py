@@ -1,9 +1,10 @@
-"""Dealing a grid out to the ranks. Only NumPy here, and every rank finds the same."""
+"""Dealing a grid out to the ranks. No Firedrake here, and every rank finds the same."""
 
 import numpy as np
 
 from ..support.data import Array, Grid
 from .entities import Entities
+from .transfer import rows_matrix
 
 
 def ranks_of_cells(grid: Grid, ranks: int) -> Array:
@@ -11,16 +12,18 @@ def ranks_of_cells(grid: Grid, ranks: int) -> Array:
     found = np.zeros(len(grid.cells), dtype=np.int32)
     if ranks == 1:
         return found
-    shares = 1 / np.bincount(grid.cells.ravel()).clip(1)
-    weights = sum(shares[corner] for corner in grid.cells.T)
-    centres = np.array([sum(x[corner] for corner in grid.cells.T) for x in grid.points.T])
+    shares = 1 / np.bincount(grid.cells.ravel(), minlength=len(grid.points)).clip(1)
+    corners = rows_matrix(grid.cells, np.ones(grid.cells.shape), len(grid.points))
+    weights, centres = corners @ shares, np.array([corners @ x for x in grid.points.T])
 
     def split(cells: Array, first: int, parts: int) -> None:
         if parts == 1:
             found[cells] = first
             return
         places = centres.take(cells, axis=1)
-        cells = cells[np.argsort(places[places.std(axis=1).argmax()])]
+        along = places[places.std(axis=1).argmax()]
+        keys = np.interp(along, (along.min(), along.max()), (0, 2**16 - 1)).astype(np.uint16)
+        cells = cells[np.argsort(keys, kind="stable")]  # a radix sort
         load, left = np.cumsum(np.take(weights, cells)), parts // 2
         cut = int(np.searchsorted(load, load[-1] * left / parts))
         cut = min(max(cut, left), len(cells) - (parts - left))

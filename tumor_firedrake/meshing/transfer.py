@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,13 +51,17 @@ class Interpolation:
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def _cells_of_nodes(self) -> sp.csr_array:
+        cells = self._grid.cells
+        return rows_matrix(cells, np.ones(cells.shape, dtype=bool), self._tree.n).T.tocsr()
+
     def _search(self, points: Array, near: Array) -> tuple[Array, Array, Array]:
         """The points that lie in a cell of their `near` nodes, its vertices, and their weights."""
-        cells, wanted = self._grid.cells, np.zeros(self._tree.n, dtype=bool)
-        wanted[near] = True
-        cells = cells[wanted[cells].any(axis=1)]
-        vertices = rows_matrix(cells, np.ones(cells.shape), self._tree.n)
-        point, cell = (rows_matrix(near, np.ones(near.shape), self._tree.n) @ vertices.T).nonzero()
+        around = self._cells_of_nodes[near.ravel()]
+        point = np.repeat(np.arange(len(near)), np.diff(around.indptr[:: near.shape[1]]))
+        numbers, cell = np.unique(around.indices, return_inverse=True)
+        cells = self._grid.cells[numbers]
         corners = self._grid.points[cells]
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         local = np.einsum("pi,pij->pj", points[point] - corners[cell, 0], inverse[cell])

@@ -121,6 +121,8 @@ class InterleavedMatrix:
         if self._anywhere(self._kept is None or any(map(self._may_have_grown, changed))):
             needed = np.any([_significant(self._values[b], starts) for b in changed], axis=0)
             if self._anywhere(self._kept is None or bool((needed & ~self._kept).any())):
+                if self._kept is not None:  # else it would go on growing, a few entries a step
+                    needed |= self._reach_of_diffusion()
                 self._allocate(starts, columns, needed)
                 changed = list(self._values)
 
@@ -138,6 +140,15 @@ class InterleavedMatrix:
         """A quick look at the entries left out: whether any counts beside its diagonal."""
         values, (left_out, diagonal) = self._values[block], self._left_out
         return bool((np.abs(values[left_out]) > _NEGLIGIBLE * np.abs(values[diagonal])).any())
+
+    def _reach_of_diffusion(self) -> Array:
+        """The entries of a diffusion that differs from place to place and from axis to axis."""
+        V, weight = self._V, fd.Function(self._V)
+        weight.dat.data_wo[:] = np.random.default_rng(self.comm.rank).uniform(1, 2, len(self._mass))
+        fluxes = zip(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V)), strict=True)
+        form = weight * sum(np.e**axis * a * b for axis, (a, b) in enumerate(fluxes)) * fd.dx
+        starts, _, values = next(iter(self._cellwise.values())).like(form).assemble()
+        return _significant(values, starts)
 
     def _agrees(self) -> bool:
         """Whether the matrix acts as Firedrake's does. One with NaN in it waits for its turn."""

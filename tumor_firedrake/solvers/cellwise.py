@@ -1,7 +1,7 @@
 """The terms of a scalar bilinear form that couple neighbouring nodes, as compressed rows.
 
 Both classes give the row starts, global columns and values of this rank's own rows. The values
-hold until the next assembly.
+hold until the next assembly. `like` gives another form's assembler with the same pattern.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,7 +45,10 @@ class Inserted:
 
     def __init__(self, form: ufl.Form, kinds: Sequence[str]) -> None:
         self._assembler = get_assembler(form, mat_type="aij", allocation_integral_types=kinds)
-        self._matrix = self._assembler.allocate()
+        self._matrix, self._kinds = self._assembler.allocate(), kinds
+
+    def like(self, form: ufl.Form) -> "Inserted":
+        return Inserted(form, self._kinds)
 
     def assemble(self) -> tuple[Array, Array, Array]:
         self._assembler.assemble(tensor=self._matrix)
@@ -71,6 +74,9 @@ class Scattered:
             reads += [constants[i].dat(op2.READ) for i in kernel.constant_numbers]
             sums = self._values(op2.INC, self._pattern.slots)
             self._loops.append(op2.ParLoop(kernel.kernel, mesh.cell_set, sums, *reads))
+
+    def like(self, form: ufl.Form) -> "Scattered":
+        return Scattered(form, form.arguments()[0].function_space())
 
     @staticmethod
     def applies(form: ufl.Form, V: Any) -> bool:

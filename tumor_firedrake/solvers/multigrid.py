@@ -94,6 +94,7 @@ class Multigrid:
     def __init__(self, transfers: list[PETSc.Mat]) -> None:
         self._transfers, self._levels = transfers, list[tuple[PETSc.Mat, PETSc.PC]]()
         self._vectors = [(*P.createVecs(), *P.createVecs()) for P in transfers]
+        self._answer, self._asked = transfers[0].createVecLeft(), (0, 0)
 
     def setUp(self, pc: PETSc.PC) -> None:
         mat = pc.getOperators()[1]
@@ -106,13 +107,20 @@ class Multigrid:
             self._levels.append((mat, _smoother(mat)))
         plain.destroy()
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, level: int = 0) -> None:
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The error estimate and the Krylov solver's start ask for the same vector in turn."""
+        if self._asked != (asked := (b.id, b.stateGet())):
+            self._cycle(b, self._answer, 0)
+            self._asked = asked
+        self._answer.copy(x)
+
+    def _cycle(self, b: PETSc.Vec, x: PETSc.Vec, level: int) -> None:
         mat, smoother = self._levels[level]
         if level == len(self._transfers):
             return smoother.apply(b, x)
         P, (coarse_b, residual, coarse_x, change) = self._transfers[level], self._vectors[level]
         P.multTranspose(b, coarse_b)
-        self.apply(pc, coarse_b, coarse_x, level + 1)
+        self._cycle(coarse_b, coarse_x, level + 1)
         P.mult(coarse_x, x)
         mat.mult(x, residual)
         residual.aypx(-1, b)
@@ -135,7 +143,7 @@ class Multigrid:
             smoother.destroy()
             if level:
                 mat.destroy()
-        self._levels = []
+        self._levels, self._asked = [], (0, 0)
 
 
 def _smoother(mat: PETSc.Mat) -> PETSc.PC:
