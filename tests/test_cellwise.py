@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from tumor_firedrake.solvers.assembly import InterleavedMatrix, product
 from tumor_firedrake.solvers.cellwise import Inserted, Scattered, assemblers
 from tumor_firedrake.solvers.storage import BlockMatrix
 
@@ -56,6 +57,24 @@ def test_blocks_written_in_place_act_as_the_dense_matrix():
             matrix.mat.mult(x, y)
             expected = np.einsum("ijmn,nj->mi", dense * kept, probe)
             np.testing.assert_allclose(y.array, expected[nodes].ravel(), atol=1e-13)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_pattern_grows_once_while_a_diffusion_spreads():
+    mesh = fd.UnitCubeMesh(5, 4, 3)
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    mesh.coordinates.dat.data[:, 0] += 0.2 * mesh.coordinates.dat.data[:, 1]
+    p, v, weight = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
+    diffusion = weight * fd.inner(fd.grad(p), fd.grad(v)) * fd.dx
+    for form in (diffusion, diffusion + p * v * fd.ds(1)):
+        matrix, made = InterleavedMatrix(form, []), []
+        for front in (0.1, 0.3, 0.6, 2):
+            weight.interpolate(fd.max_value(front - x[0], 0))
+            made.append(matrix.update())
+            probe = np.cos(np.arange(V.dof_dset.size))[None]
+            expected = product(fd.assemble(form).petscmat, probe)
+            np.testing.assert_allclose(matrix.times(probe), expected, atol=1e-13)
+        assert made[0] is not made[1] is made[-1]
 
 
 def test_other_integrals_are_left_to_petsc():

@@ -65,6 +65,9 @@ def test_transposed_cycle_is_the_transpose():
     pc.applyTranspose(y, backward)
     assert pc.getType() == "python"
     assert y.dot(forward) == pytest.approx(x.dot(backward), rel=1e-9)
+    x.array[:] = 2 * x.array_r  # the cycle remembers its last answer, but not for other values
+    pc.apply(x, backward)
+    np.testing.assert_allclose(backward.array_r, 2 * forward.array_r)
 
 
 def test_ilu_stays_on_an_uneven_mesh_and_for_your_own_factorization():

@@ -113,6 +113,7 @@ def test_a_swift_run_gets_longer_steps_in_the_plane_only():
     )
     assert plane.refinement.aligned and space.refinement.aligned
     assert plane.time.tolerance > space.time.tolerance == 3e-3
+    assert 3 / space.domain.cells[0] * 2 / 2**space.refinement.levels <= 0.9 * 0.02
 
 
 def test_unknown_terms_and_shapes_get_cautious_cells():

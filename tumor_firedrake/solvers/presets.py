@@ -206,7 +206,8 @@ class Presets:
             ilu = {"pc_type": "asm", "sub": ilu}
         if self.dimension == 2 and not self.obstacle:  # else its set-up costs more than it saves
             ilu["multigrid"] = 2.2
-        return self._inexact_newton(ilu, setup_cost=0 if self.obstacle else 3)
+        setup_cost = 0 if self.obstacle else 3 if self.dimension == 2 else 8
+        return self._inexact_newton(ilu, setup_cost=setup_cost)
 
     def _lagged_lu(self) -> Options:
         return self._inexact_newton(self._factorization("lu"), setup_cost=12)
