@@ -106,14 +106,14 @@ def test_cells_follow_the_physics():
     assert chosen_size(GLSS(proliferation=0.05), end=20) < slow[0] / 2  # chemotaxis amplifies
 
 
-def test_a_swift_run_gets_longer_steps_in_the_plane_only():
+def test_a_swift_run_gets_long_steps_and_a_coarse_bulk_in_the_plane_only():
     plane, space = (
         load_case(name, [f"time.end={end}", "accuracy=standard"])
         for name, end in (("glss_cassini", 7), ("glss_cassini_3d", 0.1))
     )
     assert plane.refinement.aligned and space.refinement.aligned
-    assert plane.time.tolerance > space.time.tolerance == 3e-3
-    assert 3 / space.domain.cells[0] * 2 / 2**space.refinement.levels <= 0.9 * 0.02
+    assert plane.time.tolerance > 3e-3 > space.time.tolerance == 1e-3
+    assert 3 / space.domain.cells[0] < 10 * space.parameters.epsilon
 
 
 def test_unknown_terms_and_shapes_get_cautious_cells():

@@ -24,6 +24,7 @@ _BAND = {"standard": Refinement(grading=1.5), "high": Refinement(grading=4)}
 _IRREGULAR = 0.75  # on the size of cells that lean every way, and so disturb every mode
 _FAR = 20  # ε: from here on the band covers the path ahead
 _STEEP = 0.3  # the threshold of a swift run, whose bulk strays far from ±1
+_SWIFT_BULK = {2: 1.0, 3: 0.5}  # on _BULK: in 3D it costs few nodes to halve the coarse cells
 _LEEWAY = 0.05
 _CAUTION = 0.7  # on the size of the cells, if the motion cannot be foreseen
 
@@ -33,7 +34,7 @@ def choose(accuracy: str, run: "Run", refinement: Refinement | None) -> Choice:
     accuracy, domain = checks.choice("accuracy", accuracy, ACCURACIES), run.domain
     size, coarse, swift = run.size(accuracy), 0.0, run.swift and accuracy == "standard"
     if swift:
-        size, coarse = run.swift_size(), run.bulk_size(accuracy)
+        size, coarse = run.swift_size(), run.bulk_size(accuracy) * _SWIFT_BULK[domain.dimension]
         coarse = coarse if run.uniform else min(coarse, 1.5 * interface_size(domain, None))
     elif isinstance(domain, Box):
         # The given cells may be there to resolve something in the bulk, so stay near them.
@@ -122,7 +123,7 @@ class Run:
         """The band and the steps of a `swift` run."""
         assert self._motion is not None
         # The error is a mean over the interface, and on a surface a small event weighs little.
-        most = 5 if self.domain.dimension == 2 else 1
+        most = 5 if self.domain.dimension == 2 else 1 / 3
         tolerance = _TOLERANCE["standard"] * min(most, self._motion.moved / 10)
         steps = replace(steps, tolerance=float(f"{tolerance:.1g}"), leeway=_LEEWAY)
         if isinstance(self.parameters, HKNZParameters) or self.domain.dimension == 3:

@@ -33,7 +33,7 @@ GRADES = {
     "high": Grade(0.013, 0.18, {"2d": 0.33, "3d": 0.5, "obstacle": 0.28, "hknz": 0.5}, 0.1),
 }
 
-_SWIFT_LARGEST, _SWIFT_PINNING = {2: 1.2, 3: 0.9}, 0.004
+_SWIFT_LARGEST, _SWIFT_PINNING = 1.2, 0.004
 _SIZES = np.geomspace(1e-3, 1, 1000)
 
 
@@ -73,13 +73,12 @@ def swift_size(parameters: ModelParameters, dimension: int, motion: Motion) -> f
     """h/ε for an outline that moves far, on aligned cells.
 
     Its slow parts matter little. The steps do: they multiply once the fast parts feel the nodes.
-    In 3D thin rings and threads are unstable, and coarser cells would break them up too soon.
     """
     if is_obstacle(parameters):
         return largest_size(
             GRADES["standard"], parameters, dimension, replace(motion, drive=motion.haste), False
         )
-    x = _SWIFT_LARGEST[dimension] * _SIZES
+    x = _SWIFT_LARGEST * _SIZES
     smooth = _barrier(x / math.sqrt(2)) <= _SWIFT_PINNING * (dimension - 1) * motion.haste
     return float(x[smooth].max(initial=x[0]))
 
