@@ -4,6 +4,7 @@
     python benchmarks/forecast.py OUT --brain
 
 The defaults were chosen on the seeds 0 to 59. The seeds 100 to 159 are kept for the report.
+It needs scikit-image: pip install -e ".[benchmarks]".
 """
 
 import argparse

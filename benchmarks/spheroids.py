@@ -1,12 +1,14 @@
 """GLSS with apoptosis, fitted to one size of melanoma spheroids and tried on two others.
 
-    python benchmarks/spheroids.py OUT
+    python benchmarks/spheroids.py DATA OUT
 
-The radii are those of Browning and others, eLife 10:e73020 (2021), under CC BY 4.0; see
-data/README.md. Lengths are in µm and times in days.
+DATA is Data/AllConfocalData.csv of https://github.com/ap-browning/Spheroids, published under
+CC BY 4.0 with Browning and others, eLife 10:e73020 (2021). Its cell line WM983b is used. A table
+with the columns seeded_cells, day and radius_um will do too. Lengths are in µm and times in days.
 """
 
-import sys
+import argparse
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from ufl import tanh
 from tumor_firedrake import Box, Simulation, TimeStepping
 from tumor_firedrake.accuracy.outlines import outline
 
-DATA = np.loadtxt(Path(__file__).parent / "data" / "wm983b.csv", delimiter=",", skiprows=1)
+LAYOUTS = (("InitialCondition", "Day", "R"), ("seeded_cells", "day", "radius_um"))
 FITTED, SEEDED = 5000, (2500, 5000, 10000)
 NAMES, START = ("proliferation", "apoptosis", "consumption"), (1.0, 0.6, 2e-4)
 # The medium is stirred, so its diffusivity is far above the spheroid's. The mobility is so high
@@ -27,9 +29,24 @@ FIXED = {"epsilon": 4.0, "surface_tension": 4.0, "mobility": 1e6, "diffusivity":
 OUTER, CELLS, STEP = 500.0, 250, 0.05
 
 
-def measured(seeded: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def read_radii(path: Path) -> np.ndarray:
+    """A row for each spheroid: the cells seeded, the day, and the radius."""
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        table = csv.DictReader(file)
+        rows = [row for row in table if row.get("CellLine", "983b") == "983b"]
+        header = set(table.fieldnames or ())
+    for columns in LAYOUTS:
+        if header.issuperset(columns):
+            data = np.array([[float(row[name]) for name in columns] for row in rows]).reshape(-1, 3)
+            if missing := set(SEEDED) - set(data[:, 0]):
+                raise ValueError(f"it has no spheroid seeded with {min(missing)} cells")
+            return data
+    raise ValueError(f"it needs the columns {' or '.join(map(', '.join, LAYOUTS))}")
+
+
+def measured(data: np.ndarray, seeded: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The days, and the radii's mean and standard deviation on each."""
-    _, days, radii = DATA[DATA[:, 0] == seeded].T
+    _, days, radii = data[data[:, 0] == seeded].T
     groups = [radii[days == day] for day in np.unique(days)]
     return np.unique(days), *np.array([(group.mean(), group.std(ddof=1)) for group in groups]).T
 
@@ -53,7 +70,18 @@ def radii(values: np.ndarray, first: float, days: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    out, (days, means, _) = Path(sys.argv[1]), measured(FITTED)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("data", type=Path)
+    parser.add_argument("out", type=Path)
+    arguments = parser.parse_args()
+    try:
+        data = read_radii(arguments.data)
+    except (OSError, TypeError, ValueError) as error:
+        parser.error(f"cannot read {arguments.data}: {error}")
+    out = arguments.out
+    days, means, _ = measured(data, FITTED)
 
     def misses(x: np.ndarray) -> np.ndarray:
         return radii(np.exp(x - 0.1) * START, means[0], days) - means
@@ -65,7 +93,7 @@ def main() -> None:
     print(", ".join(f"{name} = {x:.3g}" for name, x in zip(NAMES, values, strict=True)))
     figure = Figure(figsize=(8, 2.9), layout="constrained")
     for seeded, ax in zip(SEEDED, figure.subplots(1, 3, sharey=True), strict=True):
-        days, means, spread = measured(seeded)
+        days, means, spread = measured(data, seeded)
         found = radii(values, means[0], days)
         errors = (found - means)[1:]
         print(
