@@ -1,13 +1,19 @@
-# Every target first sets up Firedrake and this package; see scripts/environment.sh.
+# Every target first sets up Firedrake and this package; see docs/installation.md.
 RUN = scripts/environment.sh
+PYTEST = $(RUN) python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint wheel install
+.PHONY: demo test test-slow test-all lint wheel install
 
 demo:
 	$(RUN) python demos/glss_cassini.py $(FLAGS)
 
 test:
-	$(RUN) $(if $(FLAGS),python -m pytest $(FLAGS),scripts/run_tests.sh)
+	$(PYTEST) -m "not slow" $(FLAGS)
+
+test-slow:
+	$(PYTEST) -m slow $(FLAGS)
+
+test-all: test test-slow
 
 lint:
 	$(RUN) ruff check .

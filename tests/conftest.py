@@ -3,25 +3,39 @@ import subprocess
 import sys
 
 import pytest
+from kernel_header import precompile_petsc_header
 
 del sys.argv[1:]  # pytest has read its flags; PETSc should not
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# A Firedrake of the user's own may set none of these. The last two serve Open MPI 5.
 for name, value in {
+    "OMP_NUM_THREADS": "1",
+    "PYOP2_CFLAGS": "-fno-finite-math-only",  # see scripts/variables.sh
+    "LOOPY_NO_CACHE": "1",  # PyOP2 caches loopy's results itself
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # several tests run side by side
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
 }.items():
     os.environ.setdefault(name, value)
 
 
-@pytest.fixture(autouse=True)
-def children_start_outside_mpi(monkeypatch):
-    """MPI_Init marks the C environment, and Open MPI's mpiexec refuses to start inside it."""
+class PopenOutsideMPI(subprocess.Popen):
+    """Starts a child with Python's copy of the environment, which MPI_Init has not marked.
 
-    class Popen(subprocess.Popen):
-        def __init__(self, *args, env=None, **kwargs):
-            super().__init__(*args, env=dict(os.environ) if env is None else env, **kwargs)
+    With those marks Open MPI's mpiexec refuses to start, and a worker of pytest-xdist takes itself
+    for a part of its parent's job.
+    """
 
-    monkeypatch.setattr(subprocess, "Popen", Popen)
+    def __init__(self, *args, env=None, **kwargs):
+        super().__init__(*args, env=dict(os.environ) if env is None else env, **kwargs)
+
+
+def pytest_configure(config):
+    patch = pytest.MonkeyPatch()
+    patch.setattr(subprocess, "Popen", PopenOutsideMPI)
+    config.add_cleanup(patch.undo)
+    precompile_petsc_header()

@@ -21,7 +21,7 @@ UNSYMMETRIC = Spinodal(mobility="degenerate", scales=(-3, 2, 5))
 
 def manual():
     """The names that the examples of docs/preconditioners.md define."""
-    text, names = (Path(__file__).parents[1] / "docs/preconditioners.md").read_text(), {}
+    text, names = (Path(__file__).parents[2] / "docs/preconditioners.md").read_text(), {}
     exec(next(c for c in re.findall(r"```python\n(.*?)```", text, re.S) if "def op" in c), names)
     return names
 

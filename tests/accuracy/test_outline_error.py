@@ -23,7 +23,7 @@ from tumor_firedrake.parameters import ModelParameters
 from tumor_firedrake.shapes import Field
 from tumor_firedrake.verification import _halved
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 
 import pfhub  # noqa: E402
 import radial  # noqa: E402

@@ -10,7 +10,7 @@ import pytest
 from tumor_firedrake import build, load_case
 from tumor_firedrake.case import builtin_names
 
-DEMOS = Path(__file__).parents[1] / "demos"
+DEMOS = Path(__file__).parents[2] / "demos"
 
 
 @pytest.mark.parametrize(

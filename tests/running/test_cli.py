@@ -78,7 +78,7 @@ commands = ["--help", "--version", "cases", "run bad.toml", "resume .", "plot ."
 statuses = [main(command.split()) for command in commands]
 print(statuses, {"firedrake", "petsc4py", "mpi4py"} & set(sys.modules))
 """
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     result = subprocess.run(
         [sys.executable, "-c", script],
         cwd=tmp_path,

@@ -104,7 +104,7 @@ def launch(*words, ranks=1):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     environment = {
         **os.environ,
-        "PYTHONPATH": str(Path(__file__).parents[1]),
+        "PYTHONPATH": str(Path(__file__).parents[2]),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -282,7 +282,7 @@ def test_a_script_goes_on_from_its_own_checkpoint(case_file, undisturbed, tmp_pa
 
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     """Never make data/format_1 anew: it stands for the folders that users already have."""
-    old = shutil.copytree(Path(__file__).parent / "data" / "format_1", tmp_path / "old")
+    old = shutil.copytree(Path(__file__).parents[1] / "data" / "format_1", tmp_path / "old")
     case, volume = load_case(old / "case.toml"), column(old, "tumor_volume")[-1]
     restored = build(case, state=load_state(old))
     assert restored.steps == 6
