@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, grad, pi, sin
+from marks import slow
 from small import GLSS_VALUES, MODELS, simulation
 
 from tumor_firedrake import GLSS, Box, FourFinger, Refinement, Simulation, TimeStepping
@@ -42,7 +43,7 @@ def manufactured_errors(cells, quadrilateral):
     return [fd.assemble((a - b) ** 2 * fd.dx(degree=6)) ** 0.5 for a, b in exact]
 
 
-@pytest.mark.parametrize("quadrilateral", [False, True])
+@pytest.mark.parametrize("quadrilateral", [False, slow(True)])
 def test_second_order_in_space(quadrilateral):
     assert orders([manufactured_errors(n, quadrilateral) for n in (16, 32, 64)]).min() > 1.9
 
@@ -77,7 +78,7 @@ def test_order_in_time(name, scheme, end, low, high):
     assert low < orders(changes).min() <= orders(changes).max() < high
 
 
-@pytest.mark.parametrize("dimension, cells", [(2, 24), (3, 8)])
+@pytest.mark.parametrize("dimension, cells", [(2, 24), slow(3, 8)])
 def test_hknz_conserves_mass_and_loses_energy(dimension, cells):
     run = simulation("hknz", cells, dimension)
     reports = [run.report, *run.run(steps=40)]
@@ -98,6 +99,7 @@ def test_uniform_growth_is_exponential(scheme):
     assert ratio == pytest.approx(expected, rel=1e-6 if scheme == "paper" else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "potential, table, tolerance",
     [

@@ -210,6 +210,7 @@ def test_a_quadrant_gets_the_cells_of_the_whole():
     assert whole.refinement == part.refinement
 
 
+@pytest.mark.slow
 def test_verify_a_stopped_run_on_two_ranks(case):
     words = ["run", case, "--out", "run", "--no-plot", "--accuracy", "standard", "--steps"]
     assert main([*words, "0"]) == 0
@@ -222,6 +223,7 @@ def test_verify_a_stopped_run_on_two_ranks(case):
     assert 0.5 < found["outline_error"] / true_error("run") < 2
 
 
+@pytest.mark.slow
 def test_verify_a_mask_on_an_uneven_gmsh_mesh(case):
     grid = box_grid(Box([-3, -3], [3, 3], [10, 10]), mirrored=True)
     points = grid.points * (1 + abs(grid.points) / 3) / 2
@@ -237,6 +239,7 @@ def test_verify_a_mask_on_an_uneven_gmsh_mesh(case):
     assert 0.5 < found["outline_error"] / true_error("run") < 2
 
 
+@pytest.mark.slow
 def test_verify_a_ball(case):
     ball = Disc(GLSS(epsilon=0.06, proliferation=1.0, chemotaxis=1.0), 0.5, 2.0, 0.2, dim=3)
     changes = ["domain.lower=[0,0,0]", "domain.upper=[2,2,2]", "domain.cells=[6,6,6]"]

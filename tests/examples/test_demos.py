@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import slow, slow_but
 
 from tumor_firedrake import build, load_case
 from tumor_firedrake.case import builtin_names
 
 DEMOS = Path(__file__).parents[2] / "demos"
+NAMES = sorted({path.stem for path in DEMOS.glob("*.py")} - {"options", "synthetic_brain"})
 
 
-@pytest.mark.parametrize(
-    "name", sorted({p.stem for p in DEMOS.glob("*.py")} - {"options", "synthetic_brain"})
-)
+@pytest.mark.parametrize("name", slow_but(NAMES, "glss_cassini", "hknz_three", "own_solver"))
 def test_demo(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(DEMOS)
     monkeypatch.delitem(sys.modules, "options", raising=False)
@@ -34,7 +34,9 @@ def test_demo(name, tmp_path, monkeypatch):
         assert history["tumor_volume"][-1] > history["tumor_volume"][0]
 
 
-@pytest.mark.parametrize("name", builtin_names())
+@pytest.mark.parametrize(
+    "name", [slow(name) if name.endswith("_3d") else name for name in builtin_names()]
+)
 def test_builtin_case_steps_alike_with_auto_and_paper(name):
     case = load_case(name)
     cells = [8 if len(case.domain.cells) == 2 else 4] * len(case.domain.cells)

@@ -7,12 +7,13 @@ import types
 from pathlib import Path
 
 import pytest
+from marks import slow
 from small import after
 
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("page", ["tutorial", "extending"])
+@pytest.mark.parametrize("page", ["tutorial", slow("extending")])
 def test_python_examples_run_to_their_end(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = types.ModuleType(page)

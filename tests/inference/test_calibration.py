@@ -69,6 +69,7 @@ def test_the_command_recovers_p_and_chi_and_writes_a_forecast(case, tmp_path):
     assert main(words) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_two_ranks_fit_a_mask(case, tmp_path):
     out, pixel = MPI.COMM_WORLD.bcast(tmp_path / "fit"), 2 / 60

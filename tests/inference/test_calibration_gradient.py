@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
+from marks import slow
 from mpi4py import MPI
 from small import MODELS, STEPS, distance
 
@@ -79,7 +80,7 @@ def test_the_run_is_the_simulations_with_supply_tags_and_adaptive_steps():
     assert_same_run(small_case("smooth", domain=box_grid(BOX), supply=(4,), time=time))
 
 
-@pytest.mark.parametrize("preset", ["direct", "auto"])
+@pytest.mark.parametrize("preset", [slow("direct"), "auto"])
 @pytest.mark.parametrize(("name", "scheme"), SCHEMES)
 def test_taylor_rates_away_from_the_first_values(name, scheme, preset):
     objective, first = objective_of(small_case(name, scheme, preset=preset))
@@ -93,6 +94,7 @@ def test_taylor_rates_away_from_the_first_values(name, scheme, preset):
         assert taylor_rate(objective, values, value, gradient, direction) > 1.95, parameter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["smooth", "hknz"])
 def test_slopes_in_the_terms_that_are_off_by_default(name):
     case, values = small_case(name), {"vascular_supply": 9.0, "consumption": 4.0}

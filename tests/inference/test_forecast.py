@@ -90,6 +90,7 @@ def test_small_and_ragged_tumors_are_kept():
     assert result()[last].mean() > 0.97 and result().sum() < 1.7 * last.sum()
 
 
+@pytest.mark.slow
 def test_two_noisy_scans_give_no_wild_rate():
     account = forecast(saved({0: GAP < 5, 0.25: GAP < 5.8}), 20, "out")
     assert account["baselines"]["dilation"]["volume"] == X.size
@@ -97,6 +98,7 @@ def test_two_noisy_scans_give_no_wild_rate():
     assert account["self_test"] is None and "cannot test itself" in account["warnings"][0]
 
 
+@pytest.mark.slow
 def test_slowing_is_found_and_a_loss_is_said():
     sizes = {0: 4, 2: 7.5, 4: 9.3, 6: 10.4, 8: 10.4}
     account = forecast(saved({day: r > GAP for day, r in sizes.items()}), 12, "out")
@@ -114,6 +116,7 @@ def test_outlines_that_do_not_overlap_still_give_a_speed():
     assert any("poorly" in text for text in account["warnings"])
 
 
+@pytest.mark.slow
 def test_each_tissue_gets_its_speed():
     masks = {day: 4 + day * np.where(X > 20, 1.0, 0.4) > GAP for day in (0, 3, 6)}
     tissue = save(Path("tissues.npy"), 1 + (X > 20))
@@ -122,6 +125,7 @@ def test_each_tissue_gets_its_speed():
     assert set(load_case("out/forecast.toml").parameters.proliferation.values) > {"label_2"}
 
 
+@pytest.mark.slow
 def test_dated_volumes_with_two_schedules():
     shape, affine = (14, 13, 12), np.diag([2.0, 2, 2, 1])
     dates = {"2024-01-01": 2.4, "2024-01-21": 3.2}
@@ -145,6 +149,7 @@ def test_dated_volumes_with_two_schedules():
     assert second.treatments[0].times == (3, 4) and str(second.units.start) == "2024-01-21"
 
 
+@pytest.mark.slow
 def test_response_is_fitted_across_a_resection_and_a_course():
     """The radius grows by 0.3 a day. Radiation halves the tumor, and so does the cut.
 

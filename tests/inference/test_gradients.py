@@ -7,6 +7,7 @@ import numpy as np
 import pyadjoint
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, minimize, taylor_test
+from marks import slow, slow_but
 from small import MODELS
 
 from tumor_firedrake import (
@@ -63,7 +64,7 @@ def assert_gradient(J, controls, size=0.03):
         assert direction._ad_dot(slope) == pytest.approx(expected, rel=3e-3), index
 
 
-@pytest.mark.parametrize("preset", ["auto", "balanced", "direct", "paper"])
+@pytest.mark.parametrize("preset", ["auto", slow("balanced"), "direct", slow("paper")])
 def test_a_rate_in_a_term(preset):
     mesh = square()
 
@@ -130,17 +131,19 @@ def everything(mesh, preset="auto"):
     ]
 
 
+@pytest.mark.slow
 def test_controls_everywhere_with_adaptive_meshes_and_steps():
     assert_gradient(*everything(square(3)), size=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_controls_everywhere_on_two_ranks():
     J, controls = everything(square(3), "balanced")
     assert_gradient(J, controls[::5], size=0.01)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_but(MODELS, "smooth"))
 def test_initial_field_and_writes_as_controls(name):
     mesh = square()
     x, P1 = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 1)
@@ -154,6 +157,7 @@ def test_initial_field_and_writes_as_controls(name):
     assert_gradient(moment(run), [start, cut], size=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "balanced"])
 def test_taylor_rate_in_three_dimensions(preset):
     mesh = fd.UnitCubeMesh(2, 2, 2)

@@ -169,6 +169,7 @@ def test_tumor_that_pokes_out_is_taken_in_but_opens_no_wall():
     assert ORGAN.sum() < measure(case.domain) <= ORGAN.sum() + (outside & (X != 27)).sum()
 
 
+@pytest.mark.slow
 def test_same_tumor_in_centimetres_and_weeks():
     plan = "treatment=[{kind='drug',times=[2024-02-29],dose=1,half_life=%r,kill=%r}]"
     glss = {"epsilon": (1, 0), "surface_tension": (1, 0), "mobility": (2, -1)}
@@ -274,6 +275,7 @@ def test_tensor_is_read_in_any_order_and_turned_with_its_image(order):
     assert load_case(case.save(Path("saved"))).tissues["tensor"].keys["order"] == order
 
 
+@pytest.mark.slow
 def test_tensor_mobility_is_the_term_written_out():
     matrix, organ = np.array([[2.0, -0.9], [-0.9, 1.0]]), Organ("organ.nii")
     tensor = Map(np.tile(matrix, (2, 2, 1, 1)), [-30, -30], [50, 50])
@@ -301,6 +303,7 @@ def test_tensor_mobility_is_the_term_written_out():
     assert ends[0] == pytest.approx(ends[1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_calibration_finds_each_tissue_and_the_response():
     rates = "parameters.proliferation={low=%g,high=%g}"
     truth = load_case("treated.toml", [*TISSUES, rates % (0.06, 0.14), "domain.size=1"])
@@ -401,6 +404,7 @@ def test_bad_input_names_its_cause(changes, message, capsys):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_calibration_fits_volumes_from_a_table():
     truth = load_case("case.toml", ["domain.size=1"])
     rows = [f"{report.time},{report.tumor_volume}" for report in build(truth).run()[2::3]]
@@ -415,6 +419,7 @@ def test_calibration_fits_volumes_from_a_table():
     assert not any("poor" in text for text in fit["warnings"])
 
 
+@pytest.mark.slow
 def test_calibration_warns_of_a_poor_fit_and_keeps_its_values_when_stopped(monkeypatch):
     scan("later.nii", radius(SHAPE, (35, 20)) < 5)
     keep = Keeper.keep

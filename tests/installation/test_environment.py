@@ -1,4 +1,4 @@
-"""The set-up scripts, on a PATH of their own where the installers only say that they were called."""
+"""The set-up scripts, on a PATH of their own where the installers only note their calls."""
 
 import os
 import shutil

@@ -148,6 +148,7 @@ def test_symmetric_part_stands_for_the_whole(dimension, levels):
     np.testing.assert_allclose(2**dimension * part, volumes(-2, 8, []), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_band_that_covers_the_path_ahead_lasts_longer_and_gives_the_same_tumor():
     def run(ahead):
         return Simulation(

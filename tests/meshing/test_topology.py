@@ -76,11 +76,20 @@ def measures(mesh):
     return [V.dim(), *map(fd.assemble, [*forms, held * fd.dx])]
 
 
+def test_topology_in_the_plane_is_firedrakes(monkeypatch, tmp_path):
+    check_topologies(grids(2), monkeypatch, tmp_path)
+
+
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 def test_topology_is_firedrakes(monkeypatch, tmp_path):
+    check_topologies([*grids(2), *grids(3)], monkeypatch, tmp_path)
+
+
+def check_topologies(some_grids, monkeypatch, tmp_path):
     comm = fd.COMM_WORLD
     assert topology.TESTED
-    for grid in (*grids(2), *grids(3)):
+    for grid in some_grids:
         mesh, path = build_mesh(grid, comm, time=1.0), comm.bcast(str(tmp_path / "mesh.h5"))
         with monkeypatch.context() as general:
             general.setattr(topology, "TESTED", False)

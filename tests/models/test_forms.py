@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dense import Matrices, assert_same_matrix, reorder
+from marks import slow_but
 from small import MODELS, STEPS, after, distance, simulation
 
 from tumor_firedrake import Potential
@@ -16,7 +17,7 @@ from tumor_firedrake.support.forms import Nodal, NodalBlocks, NotNodalError, Wat
 MESHES = [(8, 2, "p1"), (8, 2, "q1"), (4, 3, "p1"), (4, 3, "q1")]
 
 
-@pytest.mark.parametrize("mesh", MESHES, ids=str)
+@pytest.mark.parametrize("mesh", slow_but(MESHES, (8, 2, "p1")), ids=str)
 @pytest.mark.parametrize("name", MODELS)
 def test_steps_solve_the_papers_systems(name, mesh):
     run, p, tau = simulation(name, *mesh, preset="direct"), MODELS[name], STEPS[name]
@@ -78,6 +79,7 @@ def test_replaced_source_sets_the_growth():
     assert run.step().tumor_volume - before == pytest.approx(STEPS["smooth"] * 0.5 * area / 2)
 
 
+@pytest.mark.slow
 def test_hknz_with_a_quartic_convex_part_is_solved_by_newton():
     psi = Potential(convex=lambda u: (u**4 + 1) / 4, expansive=lambda u: u**2 / 2)
     run = simulation("hknz", model=replace(MODELS["hknz"], psi=psi, growth=lambda u: 0))
@@ -100,6 +102,7 @@ def test_nodal_values_give_the_lumped_integral():
         Nodal(u.dx(0), mesh.coordinates.dat.data_ro)
 
 
+@pytest.mark.slow
 def test_interleaved_matrix_follows_its_coefficients():
     mesh = fd.UnitSquareMesh(4, 3)
     V = fd.FunctionSpace(mesh, "CG", 1)

@@ -7,6 +7,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from marks import slow
 from small import MODELS, after, distance, simulation
 
 from tumor_firedrake import (
@@ -38,6 +39,7 @@ def integral(run, name):
     return fd.assemble(run.field(name) * fd.dx)
 
 
+@pytest.mark.slow
 def test_coupled_species_converge_at_second_order():
     """a = cos(πx) exp(−t) feeds b = cos(πx) t exp(−t), and the steady c is 2b."""
 
@@ -60,7 +62,7 @@ def test_coupled_species_converge_at_second_order():
     assert np.log2(coarse / fine).min() > 1.8
 
 
-@pytest.mark.parametrize("preset", ["auto", "balanced", "direct"])
+@pytest.mark.parametrize("preset", ["auto", slow("balanced"), "direct"])
 def test_steady_species_with_drift_between_held_ends(preset):
     def value(x, t):
         return x[0] * (1 + t)
@@ -122,6 +124,7 @@ def test_a_species_is_recorded_and_resumes_in_mid_dose(tmp_path):
         Simulation(GLSS(), SQUARE, BALL, bdf2(1e-3, 1), state=load_state(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "second_order"])
 def test_time_and_inflows_keep_the_order_of_hknz(scheme):
     inflows = {"u": {2: lambda t: 4 * t}, "sigma": lambda t: 6 * t}
@@ -192,7 +195,7 @@ def test_a_function_changed_between_steps_takes_effect():
     assert run.step().tumor_volume == pytest.approx(before / 0.98, rel=1e-10)
 
 
-@pytest.mark.parametrize("preset", ["auto", "balanced", "direct"])
+@pytest.mark.parametrize("preset", ["auto", slow("balanced"), "direct"])
 def test_tensor_mobility_sets_the_decay_of_a_mode(preset):
     """With ψ = u²/2, cos(πx) cos(πy) decays at (m₁ + m₂) π² (2π²ε + 1/ε)."""
     model = HKNZ(

@@ -8,6 +8,7 @@ import numpy as np
 import pyadjoint
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
+from marks import slow_but
 
 from tumor_firedrake import (
     GLSS,
@@ -38,7 +39,7 @@ def run(model, *treatments, time=None, box=BOX, **options):
     return Simulation(replace(model, treatments=treatments), box, DISC, time, **options)
 
 
-@pytest.mark.parametrize("name", STILL)
+@pytest.mark.parametrize("name", slow_but(STILL, "glss"))
 @pytest.mark.parametrize(
     "scheme, tolerance", [("paper", None), ("second_order", None), ("fourth_order", 0.03)]
 )

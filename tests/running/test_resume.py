@@ -210,6 +210,7 @@ def test_a_signal_to_one_rank_stops_both_and_one_rank_goes_on(command, undisturb
     assert_same_result(tmp_path, undisturbed("remeshing"))
 
 
+@pytest.mark.slow
 def test_two_ranks_go_on_until_the_disk_is_full_and_one_finishes(command, undisturbed, tmp_path):
     assert main(command(tmp_path, "fixed", "--steps", "4")) == 0
     (tmp_path / "checkpoints/step_00000009.npz.part").symlink_to("/dev/full")
@@ -225,6 +226,7 @@ def test_two_ranks_go_on_until_the_disk_is_full_and_one_finishes(command, undist
     assert snapshot_steps(tmp_path) == snapshot_steps(undisturbed())
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all(command, tmp_path):
     script = DISTURBED.format(action="raise MemoryError")
     result = launch("-c", script, *command(tmp_path), ranks=2)

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import avg, dS, ds, dx, grad, inner, jump
+from marks import slow, slow_but
 from small import MODELS, after, distance, simulation
 
 from tumor_firedrake import GLSS, HKNZ, Balls, Box, InputError, Simulation, SolveError, TimeStepping
@@ -85,7 +86,7 @@ def plain_step(run, tau):
     return z.sub(0).dat.data_ro, (sigma if model.quasi_steady else z.sub(2)).dat.data_ro
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", slow_but(range(6), 0))
 def test_random_terms_and_options_match_lu_or_raise(seed):
     draw, model = random.Random(seed), MODELS["hknz" if seed % 2 else "smooth"]
     square = fd.UnitSquareMesh(9, 8)
@@ -153,6 +154,7 @@ def test_solver_that_stops_early_is_made_to_go_on(preset, options):
     assert distance(run.snapshot(), after(1, "smooth", 12, preset="direct").snapshot()) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1e-9, 1e9])
 def test_nutrient_is_judged_in_any_units(units):
     @dataclass(frozen=True, kw_only=True)
@@ -181,7 +183,7 @@ def test_mass_correction_spares_a_source_that_is_not_lumped(preset):
     assert last.tumor_volume == pytest.approx(first.tumor_volume / (1 - 5e-3) ** 10, rel=1e-13)
 
 
-@pytest.mark.parametrize("preset", ["auto", "direct", "paper"])
+@pytest.mark.parametrize("preset", ["auto", "direct", slow("paper")])
 def test_mass_correction_spares_an_inflow(preset):
     model = HKNZ(epsilon=0.08, proliferation=0)
     first, last = grow(extended(model, nutrient=lambda new, v: (new[2] - 2) * v * ds), preset)
@@ -189,13 +191,14 @@ def test_mass_correction_spares_an_inflow(preset):
     assert last.nutrient_mass - first.nutrient_mass == pytest.approx(8 * 0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_block_with_only_a_boundary_term():
     model = extended(HKNZ(epsilon=0.08), nutrient=lambda z, v: (1 - z[0]) * (z[2] - 2) * v * ds)
     fast, direct = (grow(model, preset, 2)[1] for preset in ("auto", "direct"))
     assert fast.energy == pytest.approx(direct.energy, rel=1e-7)
 
 
-@pytest.mark.parametrize("preset", ["auto", "direct"])
+@pytest.mark.parametrize("preset", [slow("auto"), "direct"])
 def test_maximum_that_hides_nan_is_firedrakes(preset):
     def growth(root):
         return HKNZ(epsilon=0.08, growth=lambda u: 3 * root(1 - u * u))

@@ -19,6 +19,7 @@ def assert_same_rows(assembler, form):
     np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 def test_scattered_rows_are_petscs():
     meshes = fd.UnitDiskMesh(2), fd.UnitSquareMesh(4, 5, quadrilateral=True)
@@ -59,6 +60,7 @@ def test_blocks_written_in_place_act_as_the_dense_matrix():
             np.testing.assert_allclose(y.array, expected[nodes].ravel(), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_pattern_grows_once_while_a_diffusion_spreads():
     mesh = fd.UnitCubeMesh(5, 4, 3)

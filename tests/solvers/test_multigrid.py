@@ -49,6 +49,7 @@ def test_multigrid_gives_the_direct_answer_in_fewer_iterations():
     assert distance(cycled.snapshot(), run(HKNZ, preset="direct").snapshot()) < 2e-6
 
 
+@pytest.mark.slow
 def test_two_fields_with_a_mobility_that_changes(monkeypatch):
     made, model = [], partial(GLSS, mobility=30)
     original = multigrid.prolongations

@@ -76,6 +76,7 @@ def test_transposed_solve_ignores_a_lag():
     check_transposed(2, "auto", 2, {"snes_lag_jacobian": 3, "snes_lag_jacobian_persists": True})
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_transposed_solve_on_two_ranks():
     for kind, preset in SYSTEMS[:5] + SYSTEMS[6:8] + SYSTEMS[9:11]:

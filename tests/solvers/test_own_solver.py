@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
+from marks import slow, slow_but
 from spinodal import ROWS, Spinodal
 
 import tumor_firedrake
@@ -39,7 +40,7 @@ def check(problem, options, cells=48, most=30, separated=True, **keywords):
     return count
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", slow_but(ROWS, "textbook", "Dirichlet on u and w"))
 def test_forms(name):
     check(ROWS[name], BALANCED)
 
@@ -50,12 +51,14 @@ def test_iterations_are_flat_in_h(separated):
     assert fine <= min(coarse + 2, 21)
 
 
+@pytest.mark.slow
 def test_signs_and_scales_change_nothing():
     plain = Spinodal().iterations(32, BALANCED, True)[0]
     for scales in [(-1, 1, 1), (1, -1, 1), (1, 1, -1), (2e5, -1, -1e-4), (-1e-12, -1e-12, 1e3)]:
         assert check(Spinodal(scales=scales), BALANCED, 32) <= plain + 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mat_type", ["nest", "matfree"])
 def test_matrix_types_and_named_subspaces(mat_type):
     problem = Spinodal(held=(0,), names=("c", "mu"))
@@ -96,6 +99,7 @@ def test_own_operator():
     check(Spinodal(scales=(1, -1, 1)), options, 32)
 
 
+@pytest.mark.slow
 def test_linear_assembled_and_restricted_problems():
     F, z, _, bcs = replace(UNSYMMETRIC, held=(0, 1)).problem(48, separated=True)
     W, J = z.function_space(), fd.derivative(F, z)
@@ -110,6 +114,7 @@ def test_linear_assembled_and_restricted_problems():
     assert_same(z, expected)
 
 
+@pytest.mark.slow
 def test_phase_field_among_other_fields_and_subdomains():
     """(u, w) come last, and the mobility is given region by region."""
     mesh = fd.UnitSquareMesh(24, 24)
@@ -134,7 +139,7 @@ def test_phase_field_among_other_fields_and_subdomains():
     assert_same(z, expected)
 
 
-@pytest.mark.parametrize("interface", ["solver", "solve"])
+@pytest.mark.parametrize("interface", ["solver", slow("solve")])
 def test_pyadjoint(interface):
     from firedrake.adjoint import (
         Control,
@@ -247,6 +252,7 @@ def test_presets_are_plain_fresh_dictionaries():
         solver_parameters("balance")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_two_ranks():
     for problem in (Spinodal(), Spinodal(held=(0,)), replace(UNSYMMETRIC, held=(1,))):

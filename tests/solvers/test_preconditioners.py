@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dense import Matrices, assert_same_matrix, reorder
+from marks import slow
 from numpy.linalg import inv
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
@@ -144,7 +145,7 @@ def most_iterations(potential, preset, tau, levels=3, penalty=1e-5):
         ("obstacle", "balanced", 1e-2, {"penalty": 1e-3}, 15),
         ("obstacle", "balanced", 1e-2, {"penalty": 1e-7}, 15),
         ("smooth", "paper", 1e-3, {}, 39),
-        ("obstacle", "paper", 1e-5, {}, 36),
+        slow("obstacle", "paper", 1e-5, {}, 36),
         ("smooth", "auto", 1e-3, {}, 6),
     ],
     ids=str,

@@ -5,6 +5,7 @@ from functools import cache
 
 import pytest
 from firedrake.petsc import PETSc
+from marks import slow
 from small import MODELS, after, distance, simulation
 
 import tumor_firedrake
@@ -20,7 +21,7 @@ def direct(name, cells=16, dimension=2):
     return after(STEPS, name, cells, dimension, preset="direct").snapshot()
 
 
-@pytest.mark.parametrize("mesh", [(16, 2), (8, 3)], ids=str)
+@pytest.mark.parametrize("mesh", [(16, 2), slow((8, 3))], ids=str)
 @pytest.mark.parametrize("preset", ["auto", "balanced", "paper"])
 @pytest.mark.parametrize("name", MODELS)
 def test_preset_matches_lu(name, preset, mesh):
@@ -155,6 +156,7 @@ def test_command_line_reaches_the_inner_solver(command_line):
     assert (ksp.type, ksp.pc.getPythonContext().ksp.type) == ("preonly", "bcgs")
 
 
+@pytest.mark.slow
 def test_auto_switches_when_block_ilu_struggles(caplog):
     caplog.set_level(logging.INFO, "tumor_firedrake")
     options = {"time": TimeStepping(step=0.1, end=1.0), "refinement": Refinement(levels=4)}

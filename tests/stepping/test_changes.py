@@ -7,6 +7,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
+from marks import slow_but
 from scipy.spatial import KDTree
 from small import MODELS, after, distance, simulation
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -36,7 +37,7 @@ def interface_size(snapshot):
     return cell_sizes(snapshot.points, snapshot.cells[u.min(axis=1) * u.max(axis=1) < 0])
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_but(MODELS, "smooth"))
 def test_a_write_is_where_a_new_run_would_start(name):
     run = after(3, name, time=BDF2)
     run.u.interpolate(fd.min_value(run.u, fd.tanh(8 * (0.2 - fd.SpatialCoordinate(run.mesh)[0]))))
@@ -127,6 +128,7 @@ def test_a_state_from_another_domain_is_refused(domain, words):
         Simulation(GLSS(), domain, None, BDF2, state=growing(10, 0).state())
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_a_users_mesh_resumes_alike_on_other_ranks():
     def make(comm, state=None):
@@ -162,6 +164,7 @@ def test_a_state_from_a_differently_bisected_mesh_is_not_scrambled():
     assert np.abs(new.u - old.u[twin])[gap < 1e-12].max() < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_ensemble_members_keep_their_own_states(tmp_path):
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
@@ -210,6 +213,7 @@ def test_a_broken_off_remesh_leaves_the_run_usable(error, monkeypatch):
     assert distance(run.snapshot(), after(3, "smooth", 6, refinement=MOVING).snapshot()) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_checkpoint_file_tells_equal_remeshes_apart_on_two_ranks(tmp_path):
     run, path = simulation("smooth", 6, refinement=MOVING), fd.COMM_WORLD.bcast(f"{tmp_path}/u.h5")

@@ -11,15 +11,8 @@ from tumor_firedrake.meshing.domain import Domain
 from tumor_firedrake.support.ranks import in_shares
 
 
-@pytest.mark.parallel([2, 3])
-def test_ranks_match_one_rank():
+def check_against_one_rank(cases):
     """One launch for all cases, since starting Firedrake takes longer than they do."""
-    adaptive = {"refinement": Refinement(levels=2, every_step=True)}
-    presets = ("paper", "balanced") if fd.COMM_WORLD.size == 2 else ("balanced",)
-    cases = [(name, (12, 2), preset, {}) for name in MODELS for preset in presets]
-    cases += [(name, (6, 2), "auto", adaptive) for name in MODELS]
-    cases += [("smooth", (3, 3), "auto", {"refinement": Refinement(levels=1)})]
-    cases += [("hknz", (12, 2, "q1"), "direct", {})]
     for name, mesh, preset, options in cases:
         tight = {"snes_atol": 1e-10} if preset == "paper" else None
         together = after(
@@ -30,6 +23,26 @@ def test_ranks_match_one_rank():
         assert together.report.energy == pytest.approx(alone.report.energy)
 
 
+@pytest.mark.parallel(2)
+def test_two_ranks_match_one_rank_in_the_plane():
+    adaptive = {"refinement": Refinement(levels=2, every_step=True)}
+    cases = [(name, (6, 2), "auto", adaptive) for name in MODELS]
+    check_against_one_rank([*cases, ("smooth", (12, 2), "balanced", {})])
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([2, 3])
+def test_ranks_match_one_rank():
+    adaptive = {"refinement": Refinement(levels=2, every_step=True)}
+    presets = ("paper", "balanced") if fd.COMM_WORLD.size == 2 else ("balanced",)
+    cases = [(name, (12, 2), preset, {}) for name in MODELS for preset in presets]
+    cases += [(name, (6, 2), "auto", adaptive) for name in MODELS]
+    cases += [("smooth", (3, 3), "auto", {"refinement": Refinement(levels=1)})]
+    cases += [("hknz", (12, 2, "q1"), "direct", {})]
+    check_against_one_rank(cases)
+
+
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_ranks_that_share_the_searches_make_one_ranks_mesh():
     def remeshed(comm):
@@ -50,6 +63,7 @@ def test_ranks_that_share_the_searches_make_one_ranks_mesh():
         in_shares(fd.COMM_WORLD, rows[:-1].take, rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_own_distributed_mesh():
     def finish(comm, refinement):
@@ -66,6 +80,7 @@ def test_own_distributed_mesh():
         np.testing.assert_allclose(finish(fd.COMM_WORLD, refinement), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_remeshing_wears_nothing_out():
     wear = endure(60, warm_up=20)
