@@ -16,16 +16,41 @@ SUPPLYING = {2: 1.0787, 3: 1.1445}
 HOLDING = {2: (4 / np.pi) ** (1 / 2), 3: (6 / np.pi) ** (1 / 3)}
 
 
-def solve(p, radius, outer, end, *, mode=0, dim=2, steps=160, per_epsilon=None, reach=None):
+def solve(
+    p,
+    radius,
+    outer,
+    end,
+    *,
+    mode=0,
+    dim=2,
+    steps=160,
+    per_epsilon=None,
+    reach=None,
+    square=False,
+    saturation=0.0,
+):
     """The radius of u = 0 at the end, and the factor by which a ripple has grown.
 
     `p` has the parameters of GLSS or HKNZ; the nutrient starts at 1. `mode` is l in cos lθ, or the
     degree of a spherical harmonic. The grid is finest between the two radii of `reach`.
+    With a `saturation` K, GLSS grows with σ/(1 + Kσ) in place of σ.
+
+    With `square` the second result is the amplitude of the cos 4θ that a square supply gives a
+    round GLSS tumor. The square's Green's function is ln(r/ρ) + (r/ρ)⁴ cos 4θ / 10 + …, by the
+    Schwarz–Christoffel map, where ρ is `outer`.
     """
+    mode = 4 if square else mode
     eps, glss = p.epsilon, hasattr(p, "potential")
     obstacle = glss and p.potential == "obstacle"
     if reach is None:  # A rough run with the double well finds where the interface goes.
-        rough = {"dim": dim, "steps": 60, "per_epsilon": 3, "reach": (0, min(2 * radius, outer))}
+        rough = {
+            "dim": dim,
+            "steps": steps * 3 // 8,
+            "per_epsilon": 3,
+            "reach": (0, min(2 * radius, outer)),
+        }
+        rough["saturation"] = saturation
         smooth = replace(p, potential="smooth") if glss else p
         reach = sorted([radius, solve(smooth, radius, outer, end, **rough)[0]])
     r = _grid(
@@ -54,7 +79,7 @@ def solve(p, radius, outer, end, *, mode=0, dim=2, steps=160, per_epsilon=None, 
         force = beta / eps * (u * u * u - u)
         if obstacle:
             force = (u - np.sign(u.real)) * (abs(u.real) > 1) / p.penalty - beta / eps * u
-        source = (p.proliferation * s - p.apoptosis) * (1 + u)
+        source = (p.proliferation * s / (1 + saturation * s) - p.apoptosis) * (1 + u)
         nutrient = diffusion(s - p.active_transport * u, (1 + D) / 2 + (1 - D) / 2 * u)
         nutrient += p.consumption / 2 * s * (1 + u)
         nutrient[..., -1] = s[..., -1] - p.boundary_nutrient
@@ -66,7 +91,7 @@ def solve(p, radius, outer, end, *, mode=0, dim=2, steps=160, per_epsilon=None, 
 
     u = np.tanh((radius - r) / (2**0.5 * eps))
     states = [np.array([u, 0 * u, 1 + 0 * u])] * 2
-    ripples = [np.array([(1 - u * u) / (2**0.5 * eps), 0 * u, 0 * u])] * 2
+    ripples = [np.array([(1 - u * u) / (2**0.5 * eps), 0 * u, 0 * u]) * (not square)] * 2
     start = np.geomspace(1e-4, 1, steps // 3)[:-1] * 8 / steps
     times = end * np.concatenate([[0], start, np.linspace(8 / steps, 1, steps - 7)])
     angular = mode * (mode + dim - 2) / np.maximum(r, r[1] / 4) ** 2
@@ -85,6 +110,8 @@ def solve(p, radius, outer, end, *, mode=0, dim=2, steps=160, per_epsilon=None, 
         states = [states[1], z]
         if mode:
             rates = np.array([[1], [0], [not glss]]) * ripple / tau
+            if square:
+                rates[2, -1] = (z[2, -1] - z[2, -2]) / np.log(r[-1] / r[-2]) / 10
             ripples = [ripples[1], _solve_linearized(residual, z, rates, base, tau, angular)]
     u, i = z[0], np.flatnonzero(z[0] > 0)[-1]
     at = r[i] + (r[i + 1] - r[i]) * u[i] / (u[i] - u[i + 1])

@@ -14,7 +14,7 @@ SECTIONS = {
     "Models": "GLSS HKNZ Potential Species Model Equations Past lumped",
     "Shapes and maps": "Shape Balls Cassini FourFinger Superellipse Map read_map",
     "Organs and treatments": "Organ ByTissue Radiation Drug Resection",
-    "Cases": "load_case build run_case resume calibrate forecast",
+    "Cases": "load_case build run_case resume verify calibrate forecast",
     "Solvers": "solver_parameters",
     "Errors": "InputError SolveError",
 }

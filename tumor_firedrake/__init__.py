@@ -20,6 +20,7 @@ _MODULES = {
     "models": "GLSS HKNZ Potential Species",
     "stepping.simulation": "Simulation",
     "runner": "build load_state record run_case",
+    "verification": "verify",
     "calibration": "calibrate",
     "forecasting": "forecast",
     "solvers.preconditioners": (

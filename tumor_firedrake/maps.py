@@ -88,6 +88,21 @@ class Map:
             )
         return result
 
+    def _component_at(self, index: tuple[int, ...], points: Array) -> Array:
+        """One component at some points, with NaN wherever `at` would raise."""
+        from scipy.ndimage import map_coordinates
+
+        at = (points - self.affine[:-1, -1]) @ np.linalg.inv(self.affine[:-1, :-1]).T
+        values = self.values[(slice(None),) * self.dimension + index]
+        values = values.view(np.uint8) if values.dtype == bool else values
+        result = map_coordinates(values, at.T, output=float, order=1, mode="nearest")
+        last = np.subtract(values.shape, 1)
+        beyond = (np.abs(at - last / 2) > last / 2 + self._rim + 1e-6).any(axis=1)
+        outside = np.broadcast_to(
+            np.nan if self.outside is None else self.outside, self.value_shape
+        )
+        return np.where(beyond, outside[index], result)
+
 
 def corners(lower: Any, upper: Any) -> tuple[Array, Array]:
     """The checked corners of a box."""

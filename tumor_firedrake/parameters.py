@@ -171,6 +171,15 @@ class Refinement:
     the path that each part of the interface is about to take, and so lasts longer. Each coarser
     level reaches `grading` of its own cells further. With `aligned` a box's finest squares or
     cubes are all cut the same way, which lets an interface slide over larger ones.
+
+    Args:
+        uniform: so many of the levels halve all cells.
+        tolerance: makes the mesh follow σ, the species and all given data too. It is the error of
+            their linear interpolation, relative to their size.
+        feature: the width of the narrowest feature that is sought in the data; by default ε.
+        mark: a term. Cells are as fine as the interface's where it is positive, or true.
+        aim: the outline's error over the distance that it moves. The run adds up to two levels and
+            shortens its steps to keep it, and warns if it cannot.
     """
 
     levels: int = 4
@@ -180,6 +189,11 @@ class Refinement:
     ahead: bool = False
     grading: float = 0.0
     aligned: bool = False
+    uniform: int = 0
+    tolerance: float | None = None
+    feature: float | None = None
+    mark: Callable[..., Any] | None = None
+    aim: float | None = None
 
     def __post_init__(self) -> None:
         _store(
@@ -191,7 +205,27 @@ class Refinement:
             ahead=checks.flag("ahead", self.ahead),
             grading=checks.number("grading", self.grading, at_least=0),
             aligned=checks.flag("aligned", self.aligned),
+            uniform=checks.integer("uniform", self.uniform, at_least=0),
         )
+        if self.uniform > self.levels:
+            raise InputError(f"uniform must be at most levels = {self.levels}, not {self.uniform}")
+        for name, most in (("tolerance", 1), ("feature", None), ("aim", 1)):
+            if (value := getattr(self, name)) is not None:
+                _store(self, **{name: checks.number(name, value, above=0, below=most)})
+        if self.mark is not None and not callable(self.mark):
+            raise InputError(f"mark must be a function that returns UFL, not {self.mark!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeshLimits:
+    """Sizes beyond which a mesh is not refined of the run's own accord."""
+
+    nodes: int = 3_000_000
+    levels: int = 10
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            _store(self, **{name: checks.integer(name, value, at_least=1)})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,25 @@
 """Aligned cells, the tension on them, and the leeway of a solve."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
+from marks import slow
 from small import MODELS, simulation
 
-from tumor_firedrake import GLSS, Balls, Box, InputError, Refinement, Simulation, TimeStepping
+from tumor_firedrake import (
+    GLSS,
+    HKNZ,
+    Balls,
+    Box,
+    InputError,
+    Potential,
+    Refinement,
+    Simulation,
+    TimeStepping,
+)
 from tumor_firedrake.accuracy.outlines import outline
+from tumor_firedrake.accuracy.profile import DOUBLE_WELL, OBSTACLE
 from tumor_firedrake.inputs.meshes import keys
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.cells import lumped_masses, tag_moments
@@ -42,24 +54,46 @@ def test_masses_are_even_and_the_mesh_stays_conforming(dimension):
         assert tag_moments(grid)[tag] == pytest.approx(moments)
 
 
-def test_corrected_tension_keeps_a_disc_rounder():
-    """A potential of one's own, even the usual one, goes without the correction."""
-    from tumor_firedrake.models.glss import DOUBLE_WELL
+QUARTIC = Potential(convex=lambda u: (u**4 + 1) / 2, expansive=lambda u: u * u)
+
+
+@pytest.mark.parametrize(
+    "model, end, levels",
+    [
+        (GLSS(epsilon=0.036, chemotaxis=0), 0.6, 2),
+        (HKNZ(epsilon=0.036, proliferation=0.1), 0.01, 2),
+        slow(GLSS(epsilon=0.051, chemotaxis=0, psi=QUARTIC), 0.4, 2),
+        slow(GLSS(epsilon=0.034, chemotaxis=0, potential="obstacle"), 0.2, 3),
+    ],
+    ids=["glss", "hknz", "own potential", "obstacle"],
+)
+def test_corrected_tension_keeps_a_disc_rounder(model, end, levels):
+    class Uncorrected(type(model)):
+        def equations(self, k, new, past, scheme):
+            return super().equations(k, new, replace(past, spacing=None), scheme)
 
     def lobes(model):
-        box, band = (
-            Box([0, 0], [1, 1], [8, 8], symmetry=["x", "y"]),
-            Refinement(levels=2, aligned=True),
-        )
-        time = TimeStepping(step=1e-3, end=0.6, scheme="second_order", tolerance=1e-2)
+        box = Box([0, 0], [1, 1], [8, 8], symmetry=["x", "y"])
+        band = Refinement(levels=levels, aligned=True)
+        time = TimeStepping(step=end / 600, end=end, scheme="second_order", tolerance=1e-2)
         run = Simulation(model, box, Balls([[0, 0]], [0.45]), time, refinement=band)
         run.run()
         x, y = outline(run.snapshot()).T
         columns = np.column_stack([np.ones_like(x), np.cos(4 * np.arctan2(y, x))])
         return abs(np.linalg.lstsq(columns, np.hypot(x, y))[0][1])
 
-    model = GLSS(epsilon=0.036, chemotaxis=0)
-    assert lobes(model) < lobes(replace(model, psi=DOUBLE_WELL)) / 2
+    plain = Uncorrected(**{field.name: getattr(model, field.name) for field in fields(model)})
+    assert lobes(model) < lobes(plain) / 2
+
+
+def test_profiles_match_their_closed_forms():
+    assert (DOUBLE_WELL.tension, DOUBLE_WELL.sharpness) == pytest.approx((8**0.5 / 3, 0.4))
+    assert (OBSTACLE.tension, OBSTACLE.sharpness) == pytest.approx((np.pi / 2, 1), rel=1e-3)
+    own = GLSS(psi=QUARTIC).profile
+    assert (own.tension, own.sharpness) == pytest.approx((4 / 3, 0.8))
+    tilted = Potential(convex=lambda u: u**4 / 4 + u / 10, expansive=lambda u: u * u / 2)
+    moving = Potential(convex=lambda u, t: (1 + t) * u**4 / 4, expansive=lambda u: u * u / 2)
+    assert GLSS(psi=tilted).profile is None and GLSS(psi=moving).profile is None
 
 
 def test_only_a_lattice_can_be_aligned():

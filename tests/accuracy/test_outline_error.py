@@ -1,33 +1,40 @@
-"""The rule of `accuracy`, the warning and `verify`, against the radial solution."""
+"""The first mesh of an `accuracy`, the warning and `verify`, against the radial solution."""
 
 import json
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
 import numpy as np
+import pfhub
 import pytest
+import radial
+from disc import Disc, truth
 from PIL import Image
 
-from tumor_firedrake import GLSS, HKNZ, Balls, Box, InputError, Refinement, TimeStepping, load_case
-from tumor_firedrake.accuracy import Run, choose, finer, interface_size, too_coarse
+from tumor_firedrake import (
+    GLSS,
+    HKNZ,
+    Balls,
+    Box,
+    InputError,
+    Potential,
+    Refinement,
+    Simulation,
+    TimeStepping,
+    load_case,
+)
+from tumor_firedrake.accuracy import Setting, choose, finer, interface_size, too_coarse
 from tumor_firedrake.accuracy.outlines import outline, separation
 from tumor_firedrake.case import builtin_names
 from tumor_firedrake.cli import main
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.cells import mesh_size
+from tumor_firedrake.meshing.domain import Domain
 from tumor_firedrake.output import fields
-from tumor_firedrake.parameters import ModelParameters
 from tumor_firedrake.shapes import Field
-from tumor_firedrake.verification import _halved
-
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-
-import pfhub  # noqa: E402
-import radial  # noqa: E402
-from disc import Disc, truth  # noqa: E402
 
 SMALL = Disc(GLSS(epsilon=0.03, proliferation=1.0), 0.6, 3.0, 0.4)
 CASE = """model = "glss"
@@ -40,15 +47,14 @@ time = {step = 1e-3, end = 0.4, scheme = "second_order", tolerance = 1e-2}
 
 
 def setting(case):
-    run = Run(case.parameters, case.domain, case.initial, case.nutrient, case.time)
-    return run, case.refinement
+    return Setting(case.parameters, case.domain, case.initial), case.refinement
 
 
 def chosen_size(model, accuracy="standard", domain=None, end=2.0, shape=None):
     domain, shape = domain or Box([-8, -8], [8, 8], [32, 32]), shape or Balls([[0, 0]], [2.0])
     time = TimeStepping(step=1e-3, end=end)
-    domain, refinement, time = choose(accuracy, Run(model, domain, shape, 1.0, time), None)
-    assert too_coarse(Run(model, domain, shape, 1.0, time), refinement) is None
+    domain, refinement, time = choose(accuracy, Setting(model, domain, shape), None, time)
+    assert too_coarse(Setting(model, domain, shape), replace(refinement, aim=None)) is None
     return interface_size(domain, refinement) / model.epsilon
 
 
@@ -94,50 +100,39 @@ def test_builtin_cases_are_too_coarse_until_an_accuracy_is_given(name):
     assert too_coarse(*setting(load_case(name, ["accuracy=standard"]))) is None
 
 
-def test_cells_follow_the_physics():
+def test_first_cells_follow_the_potential_and_nothing_else():
     usual = chosen_size(GLSS())
-    assert 0.6 < usual <= 0.7
-    assert chosen_size(GLSS(), "high") < usual / 2
+    assert 0.8 < usual <= 0.9
+    assert chosen_size(GLSS(), "high") < 0.65 * usual
     assert chosen_size(GLSS(potential="obstacle")) < 0.7 * usual
-    assert chosen_size(GLSS(proliferation=0.1)) < 0.8 * usual
-    calm = {"proliferation": 0.05, "chemotaxis": 0.0}
-    slow = [chosen_size(GLSS(potential=p, **calm), end=20) for p in ("smooth", "obstacle")]
-    assert slow[1] < slow[0] / 3  # the same distance, but pinning falls only as a power
-    assert chosen_size(GLSS(proliferation=0.05), end=20) < slow[0] / 2  # chemotaxis amplifies
+    noise = Field(np.random.default_rng(0).normal(size=(50, 50)), [-8, -8], [8, 8])
+    assert chosen_size(GLSS(), shape=noise) == usual
+    for model in (GLSS(proliferation=0.01), GLSS(source=lambda u: 1 + u), HKNZ(epsilon=0.02)):
+        assert chosen_size(model, end=20) == usual
+
+    steep = Potential(convex=lambda u: u**4 + 1, expansive=lambda u: 2 * u**2)  # half as wide
+    assert chosen_size(GLSS(psi=steep)) == pytest.approx(usual / 2, rel=0.06)
 
 
-def test_a_swift_run_gets_long_steps_and_a_coarse_bulk_in_the_plane_only():
-    plane, space = (
-        load_case(name, [f"time.end={end}", "accuracy=standard"])
-        for name, end in (("glss_cassini", 7), ("glss_cassini_3d", 0.1))
-    )
-    assert plane.refinement.aligned and space.refinement.aligned
-    assert plane.time.tolerance > 3e-3 > space.time.tolerance == 1e-3
-    assert 3 / space.domain.cells[0] < 10 * space.parameters.epsilon
-
-
-def test_unknown_terms_and_shapes_get_cautious_cells():
-    @dataclass(frozen=True, kw_only=True)
-    class Own(ModelParameters):
-        pass
-
-    for model in (Own(epsilon=0.02), GLSS(source=lambda u: 1 + u), HKNZ(growth=lambda u: 1)):
-        assert 0.4 < chosen_size(model) < 0.5
-    for values in (np.random.default_rng(0).normal(size=(50, 50)), -np.ones((2, 2))):
-        assert 0.2 < chosen_size(GLSS(), shape=Field(values, [-8, -8], [8, 8])) <= 0.7
+def test_a_case_and_python_make_the_same_choice(case):
+    loaded = load_case(case, ["accuracy=standard"])
+    time = TimeStepping(step=1e-3, end=0.4)
+    run = Simulation(SMALL.model, SMALL.box(9), SMALL.shape(), time, accuracy="standard")
+    assert (run.domain, run.refinement) == (loaded.domain, loaded.refinement)
+    assert run.stepping == loaded.time
 
 
 def test_uneven_and_stretched_meshes_are_judged_at_the_interface():
     grid = box_grid(Box([0, 0], [1, 1], [200, 200]))
     grid = replace(grid, points=10 * grid.points**4)
-    model, time = GLSS(epsilon=0.04), TimeStepping(step=1e-3, end=0.01)
+    model = GLSS(epsilon=0.04)
 
     def warning(domain, radius):
-        return too_coarse(Run(model, domain, Balls([[0, 0]], [radius]), 1.0, time), None)
+        return too_coarse(Setting(model, domain, Balls([[0, 0]], [radius])), None)
 
     assert warning(grid, 0.3) is None
     assert warning(grid, 5.0)
-    assert chosen_size(model, domain=grid, shape=Balls([[0, 0]], [5.0])) <= 0.7
+    assert chosen_size(model, domain=grid, shape=Balls([[0, 0]], [5.0])) <= 0.8
     stretched = Box([0, 0], [1, 1], [400, 10])
     assert warning(stretched, 0.5) and warning(box_grid(stretched), 0.5)
 
@@ -151,15 +146,15 @@ def test_q1_stays_fixed():
 
 def test_repeat_of_a_grid_is_twice_as_fine_everywhere():
     grid, time = box_grid(SMALL.box(10)), TimeStepping(step=1e-3, end=0.4)
-    given = Run(SMALL.model, grid, SMALL.shape(), 1.0, time), Refinement(levels=4)
-    halved, refinement, _ = finer(*given, _halved)
-    assert mesh_size(halved) == pytest.approx(0.15)
-    assert refinement.levels == 4 and set(halved.tags) == set(grid.tags)
+    same, refinement, _ = finer(Setting(SMALL.model, grid, SMALL.shape()), Refinement(), time)
+    band = Domain(same, refinement, None).band_around(lambda x: 0 * x.T[:1] - 1, np.empty((0, 2)))
+    assert mesh_size(band.grid) == pytest.approx(0.15)
+    assert refinement.levels == 5 and set(band.grid.tags) == set(grid.tags)
 
 
 def test_chosen_keys_are_saved_as_ordinary_ones(case, tmp_path):
     chosen = load_case(case, ["accuracy=HIGH", "refinement.padding=7"])
-    assert chosen.refinement.padding == 7 and chosen.time.tolerance < 1e-3
+    assert chosen.refinement.padding == 7 and chosen.time.tolerance < 2e-3
     saved = chosen.save(tmp_path / "out")
     assert "accuracy" not in saved.read_text()
     assert load_case(saved) == chosen

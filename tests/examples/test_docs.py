@@ -37,6 +37,6 @@ def test_api_reference_is_made_from_the_docstrings():
 
 
 def test_links():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

@@ -111,6 +111,7 @@ def test_slopes_in_the_terms_that_are_off_by_default(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_two_ranks_have_the_gradient_of_one():
     for name, scheme in SCHEMES[1:]:

@@ -38,7 +38,12 @@ def test_scattered_rows_are_petscs():
             assert_same_rows(assembler, form)
 
 
-@pytest.mark.parallel([1, 3])
+def test_blocks_on_one_rank():
+    test_blocks_written_in_place_act_as_the_dense_matrix()
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(3)
 def test_blocks_written_in_place_act_as_the_dense_matrix():
     comm, random, count = fd.COMM_WORLD, np.random.default_rng(0), 14
     nodes = np.split(np.arange(count, dtype=np.int32), [9, 9][: comm.size - 1])[comm.rank]

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from marks import slow, slow_but
+from marks import slow_but
 from spinodal import ROWS, Spinodal
 
 import tumor_firedrake
@@ -139,7 +139,8 @@ def test_phase_field_among_other_fields_and_subdomains():
     assert_same(z, expected)
 
 
-@pytest.mark.parametrize("interface", ["solver", slow("solve")])
+@pytest.mark.slow
+@pytest.mark.parametrize("interface", ["solver", "solve"])
 def test_pyadjoint(interface):
     from firedrake.adjoint import (
         Control,

@@ -1,6 +1,6 @@
-"""What a model asks of the mesh and the steps. No Firedrake here."""
+"""What an accuracy asks of the first mesh and of the steps. No Firedrake here."""
 
-from .choice import ACCURACIES, Run, choose, describe, finer, too_coarse
+from .choice import ACCURACIES, Setting, choose, describe, finer, too_coarse
 from .meshes import interface_size
 
-__all__ = ["ACCURACIES", "Run", "choose", "describe", "finer", "interface_size", "too_coarse"]
+__all__ = ["ACCURACIES", "Setting", "choose", "describe", "finer", "interface_size", "too_coarse"]

@@ -1,79 +1,164 @@
-"""The mesh and steps for an accuracy or for a finer repeat, and the warning of a coarse mesh."""
+"""Where a run starts: the mesh and steps for an accuracy, and those of a finer repeat.
 
-from collections.abc import Callable
+The choice rests on the potential and the domain alone. What the tumor then does is measured by the
+run itself, which refines further where it must.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
-
-from ..parameters import Box, HKNZParameters, ModelParameters, Refinement, TimeStepping
-from ..shapes import Field, Shape
+from ..meshing.lattice import is_lattice
+from ..parameters import AXES, Box, ModelParameters, Refinement, TimeStepping
+from ..shapes import Shape
 from ..support import checks
 from ..support.data import Array, Grid
-from .meshes import box_for, cells_near, interface_size, is_bisected, levels_for
-from .motion import Motion, bounds, motion_of
-from .rule import GRADES, is_obstacle, largest_size, swift_size
-
-ACCURACIES = ("standard", "high")
+from .meshes import box_for, cells_near, interface_size, is_regular, levels_for
+from .profile import DOUBLE_WELL, Pattern, profile_of
 
 Choice = tuple[Box | Grid, Refinement | None, TimeStepping]
 
-_TOLERANCE = {"standard": 3e-3, "high": 3e-4}
-_BULK = {"standard": 0.35, "high": 0.17}  # the coarse cells' size over the tumor's radius
-_BAND = {"standard": Refinement(grading=1.5), "high": Refinement(grading=4)}
-_IRREGULAR = 0.75  # on the size of cells that lean every way, and so disturb every mode
-_FAR = 20  # ε: from here on the band covers the path ahead
-_STEEP = 0.3  # the threshold of a swift run, whose bulk strays far from ±1
-_SWIFT_BULK = {2: 1.0, 3: 0.5}  # on _BULK: in 3D it costs few nodes to halve the coarse cells
-_LEEWAY = 0.05
-_CAUTION = 0.7  # on the size of the cells, if the motion cannot be foreseen
+
+class Grade(NamedTuple):
+    """What an accuracy means.
+
+    Attributes:
+        aims: the outline's error over the distance moved, in two and in three dimensions.
+        size: the first cells at the interface, over the largest that resolve it. Up to 0.8 the
+            profile slides over the nodes, and beyond that its jerks multiply the steps.
+        step_error: `TimeStepping.tolerance`.
+        interpolation_error: `Refinement.tolerance`.
+    """
+
+    aims: dict[int, float]
+    size: float
+    step_error: float
+    interpolation_error: float
 
 
-def choose(accuracy: str, run: "Run", refinement: Refinement | None) -> Choice:
+GRADES = {
+    "standard": Grade({2: 0.1, 3: 0.2}, 0.8, 1.5e-2, 4e-3),
+    "high": Grade({2: 0.02, 3: 0.05}, 0.5, 1.5e-3, 1e-3),
+}
+ACCURACIES = tuple(GRADES)
+
+_COARSE_CELLS = 16  # at least, along the longest side of a box with its mirror images
+_NEARBY = 10  # ε: an uneven mesh is judged by the cells this close to the first interface
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model on a domain. A case file and a `Simulation` both choose through this."""
+
+    parameters: ModelParameters
+    domain: Box | Grid
+    initial: Shape
+
+    @property
+    def epsilon(self) -> float:
+        return float(self.parameters.epsilon)
+
+    @property
+    def simplicial(self) -> bool:
+        domain = self.domain
+        return domain.element == "p1" if isinstance(domain, Box) else domain.simplicial
+
+    @property
+    def can_align(self) -> bool:
+        return self.simplicial and (isinstance(self.domain, Box) or is_lattice(self.domain))
+
+    def largest_size(self, *, aligned: bool) -> float:
+        """The largest cells that resolve the interface."""
+        profile = profile_of(self.parameters)
+        pattern = Pattern.CORRECTED if aligned and profile else Pattern.EVEN
+        return self.epsilon * (profile or DOUBLE_WELL).largest_spacing(pattern)
+
+    def cell_pattern(self, refinement: Refinement | None) -> Pattern:
+        if not is_regular(self.domain):
+            return Pattern.IRREGULAR
+        if refinement and refinement.aligned:
+            return Pattern.CORRECTED if profile_of(self.parameters) else Pattern.EVEN
+        return Pattern.ALTERNATING if refinement and self.simplicial else Pattern.EVEN
+
+    @cached_property
+    def nearby_cells(self) -> Array | None:
+        return cells_near(self.domain, self.initial, self.epsilon, _NEARBY * self.epsilon)
+
+    def interface_size(self, refinement: Refinement | None) -> float:
+        return interface_size(self.domain, refinement, self.nearby_cells)
+
+
+def choose(
+    accuracy: str, setting: Setting, refinement: Refinement | None, time: TimeStepping
+) -> tuple[Box | Grid, Refinement, TimeStepping]:
     """The domain, refinement and time stepping for an accuracy. A Grid comes back as it is."""
-    accuracy, domain = checks.choice("accuracy", accuracy, ACCURACIES), run.domain
-    size, coarse, swift = run.size(accuracy), 0.0, run.swift and accuracy == "standard"
-    if swift:
-        size, coarse = run.swift_size(), run.bulk_size(accuracy) * _SWIFT_BULK[domain.dimension]
-        coarse = coarse if run.uniform else min(coarse, 1.5 * interface_size(domain, None))
-    elif isinstance(domain, Box):
-        # The given cells may be there to resolve something in the bulk, so stay near them.
-        coarse = min(run.bulk_size(accuracy), 1.5 * interface_size(domain, None))
-        plain = run.size(accuracy, plain=True)
-        size = plain if coarse < 2 * plain or domain.element == "q1" else size
-    elif not is_bisected(domain):
-        size *= _IRREGULAR
-    domain, levels = _mesh(domain, size, coarse, run.near(domain))
-    band, steps = run.band(accuracy, refinement, levels), run.stepping(accuracy)
-    return (domain, *run.hastened(band, steps)) if swift else (domain, band, steps)
+    grade = GRADES[checks.choice("accuracy", accuracy, ACCURACIES)]
+    domain = setting.domain
+    size = grade.size * setting.largest_size(aligned=setting.can_align)
+    if not setting.simplicial:  # it cannot be refined later
+        size *= 0.85
+    feature = setting.epsilon
+    if isinstance(domain, Box):
+        feature = min(feature, 2 * interface_size(domain, None))  # all that the given cells resolve
+        domain, levels = box_for(domain, size, _longest_side(domain) / _COARSE_CELLS)
+    else:
+        levels = levels_for(domain, size, setting.nearby_cells)
+
+    given = refinement or Refinement()
+    refinement = _band(setting, given, levels, size)
+    refinement = replace(
+        refinement,
+        aligned=setting.can_align and (isinstance(domain, Box) or levels > 0),
+        uniform=min(given.uniform, levels),
+        tolerance=min(given.tolerance or 1, grade.interpolation_error),
+        feature=min(given.feature or feature, feature),
+        aim=grade.aims[domain.dimension],
+    )
+    return domain, refinement, _steps(time, grade.step_error)
 
 
-def finer(run: "Run", refinement: Refinement | None, halved: Callable[[Grid], Grid]) -> Choice:
-    """A repeat with all cells halved, and finer still if those would not resolve the interface."""
-    domain = run.domain
-    size = min(interface_size(domain, refinement, run.near(domain)) / 2, run.size("standard"))
-    coarse = interface_size(domain, None) / 2
-    domain = domain if isinstance(domain, Box) else halved(domain)
-    domain, levels = _mesh(domain, size, coarse, run.near(domain))
-    steps = run.stepping("high")
-    tolerance = min(steps.tolerance or 1, (run.time.tolerance or 1) / 10)
-    steps = replace(steps, step=steps.step / 2, tolerance=tolerance)
-    return domain, run.band("high", refinement, levels), steps
+def finer(
+    setting: Setting, refinement: Refinement | None, time: TimeStepping, scale: float = 1.0
+) -> Choice:
+    """A repeat with all cells halved, and finer still if those would not resolve the interface.
+
+    `scale` is the factor that the run has put on its steps' tolerance.
+    """
+    domain = setting.domain
+    grade = GRADES["standard"]
+    time = _steps(time, min(time.tolerance or 1, grade.step_error) * min(0.1, scale / 4))
+    time = replace(time, step=time.step / 2)
+    resolving = grade.size * setting.largest_size(aligned=setting.can_align)
+    size = min(setting.interface_size(refinement) / 2, resolving)
+    if isinstance(domain, Box) and not setting.simplicial:
+        doubled = replace(domain, cells=[2 * count for count in domain.cells])
+        return box_for(doubled, size, size)[0], None, time
+
+    given = refinement or Refinement(levels=0)
+    levels = max(levels_for(domain, size, setting.nearby_cells), given.levels + 1)
+    repeat = replace(
+        _band(setting, given, levels, size),
+        aligned=setting.can_align,
+        uniform=given.uniform + 1,
+        grading=2 * max(given.grading, 1.5),
+        tolerance=min(given.tolerance or 1, grade.interpolation_error) / 4,
+        aim=None,
+    )
+    return domain, repeat, time
 
 
-def too_coarse(run: "Run", refinement: Refinement | None) -> str | None:
-    """The warning, if the mesh would decide the outline's shape."""
-    domain, epsilon = run.domain, run.parameters.epsilon
-    size = interface_size(domain, refinement, run.near(domain))
-    limit = run.size("warning", plain=isinstance(domain, Box) and refinement is None)
-    if run.swift and (refinement is None or refinement.aligned):
-        limit = max(limit, run.swift_size() * 1.001)
-    if size <= limit:
+def too_coarse(setting: Setting, refinement: Refinement | None) -> str | None:
+    """The warning, if the given mesh would decide the outline's shape whatever the tumor does."""
+    if refinement and refinement.aim:  # such a run judges its own mesh
+        return None
+    size = setting.interface_size(refinement)
+    limit = setting.largest_size(aligned=bool(refinement and refinement.aligned))
+    if size <= 1.001 * limit:
         return None
     return (
         f"The mesh does not resolve epsilon: its cells at the interface are "
-        f"{size / epsilon:.3g} ε wide, and this run needs at most "
-        f"{limit / epsilon:.2g} ε. The mesh may decide the tumor's shape, even where "
+        f"{size / setting.epsilon:.3g} ε wide, and this run needs at most "
+        f"{limit / setting.epsilon:.2g} ε. The mesh may decide the tumor's shape, even where "
         'its volume is right. Run with --accuracy standard (accuracy="standard" in Python).'
     )
 
@@ -86,108 +171,33 @@ def describe(accuracy: str, epsilon: float, choice: Choice) -> str:
     keys += [f"time.scheme = {time.scheme}", f"time.tolerance = {time.tolerance:g}"]
     return (
         f"accuracy {accuracy}: cells of {interface_size(domain, refinement) / epsilon:.2g} ε at "
-        f"the interface, by {', '.join(keys)}, in place of any that were given"
+        f"the interface at first, by {', '.join(keys)}, in place of any that were given"
     )
 
 
-@dataclass(frozen=True)
-class Run:
-    """What is asked for. `uniform` says that no parameter or term varies in space."""
-
-    parameters: ModelParameters
-    domain: Box | Grid
-    initial: Shape
-    nutrient: float
-    time: TimeStepping
-    uniform: bool = True
-
-    @cached_property
-    def _motion(self) -> Motion | None:
-        return motion_of(self.parameters, self.domain, self.initial, self.nutrient, self.time.end)
-
-    @property
-    def swift(self) -> bool:
-        """Whether the outline moves far through a box that can be refined. A field may be noise."""
-        refinable = isinstance(self.domain, Box) and self.domain.element == "p1"
-        refinable &= not isinstance(self.initial, Field)
-        return refinable and self._motion is not None and self._motion.moved >= _FAR
-
-    def swift_size(self) -> float:
-        assert self._motion is not None
-        size = swift_size(self.parameters, self.domain.dimension, self._motion)
-        return max(self.parameters.epsilon * size, self.size("standard"))
-
-    def hastened(
-        self, band: Refinement | None, steps: TimeStepping
-    ) -> tuple[Refinement | None, TimeStepping]:
-        """The band and the steps of a `swift` run."""
-        assert self._motion is not None
-        # The error is a mean over the interface, and on a surface a small event weighs little.
-        most = 5 if self.domain.dimension == 2 else 1 / 3
-        tolerance = _TOLERANCE["standard"] * min(most, self._motion.moved / 10)
-        steps = replace(steps, tolerance=float(f"{tolerance:.1g}"), leeway=_LEEWAY)
-        if isinstance(self.parameters, HKNZParameters) or self.domain.dimension == 3:
-            steps = replace(steps, scheme="second_order")  # long steps upset the fourth order
-        if band is None:
-            return band, steps
-        usual = band.threshold == Refinement().threshold and not is_obstacle(self.parameters)
-        return replace(band, aligned=True, threshold=_STEEP if usual else band.threshold), steps
-
-    def size(self, grade: str, *, plain: bool = False) -> float:
-        dimension = self.domain.dimension
-        size = largest_size(GRADES[grade], self.parameters, dimension, self._motion, plain)
-        return (
-            self.parameters.epsilon * size * (1 if self._motion or grade == "warning" else _CAUTION)
-        )
-
-    def bulk_size(self, accuracy: str) -> float:
-        """A part of the radius; but the grading takes care of a tumor that is tiny for its box."""
-        longest = float(np.ptp(bounds(self.domain), axis=0).max())
-        radius = self.parameters.epsilon * (self._motion.radius if self._motion else 50)
-        least = longest / (64 if self.domain.dimension == 2 else 16)
-        return min(max(_BULK[accuracy] * radius, least), longest / 8)
-
-    def near(self, domain: Box | Grid) -> Array | None:
-        reach = self.parameters.epsilon * (self._motion.moved + 2 if self._motion else 10)
-        return cells_near(domain, self.initial, self.parameters.epsilon, reach)
-
-    def stepping(self, accuracy: str) -> TimeStepping:
-        """A step's error in u shifts the outline by about that many ε."""
-        time, moved = self.time, self._motion.moved if self._motion else 1.0
-        scale = min(1, moved / 3)
-        if self._motion and not self._motion.round and not is_obstacle(self.parameters):
-            scale = min(3, moved / 3, max(1, moved / 10))  # no small ripple has to be followed
-        return replace(
-            time,
-            step=min(time.step, time.end * float(f"{min(1e-3, 0.01 / moved):.1g}")),
-            scheme="second_order" if is_obstacle(self.parameters) else "fourth_order",
-            tolerance=float(f"{_TOLERANCE[accuracy] * scale:.1g}"),
-            leeway=0.0,
-        )
-
-    def band(self, accuracy: str, given: Refinement | None, levels: int) -> Refinement | None:
-        """The given band, but no narrower than the accuracy's."""
-        if not levels:
-            return None
-        least = _BAND[accuracy]
-        given, far = given or least, self._motion is not None and self._motion.moved >= _FAR
-        padding = max(given.padding, least.padding)
-        # A grid keeps its coarse cells, however large, so the grading has to resolve the bulk.
-        grading = least.grading * (1 if is_bisected(self.domain) else 4)
-        return replace(
-            given,
-            levels=levels,
-            threshold=min(given.threshold, least.threshold),
-            padding=2.0 if far and padding == least.padding else padding,
-            grading=max(given.grading, grading),
-            ahead=given.ahead or far,
-            every_step=False,
-        )
+def _band(setting: Setting, given: Refinement, levels: int, size: float) -> Refinement:
+    """A band that looks ahead, with any of the given keys that are more careful than usual."""
+    usual = Refinement()
+    # A large threshold keeps a bulk that strays from ±1 out of the band; see `with_extra_levels`.
+    threshold = round(min(max((size / setting.epsilon) ** 2 / 4, usual.threshold), 0.3), 3)
+    return replace(
+        given,
+        levels=levels,
+        threshold=given.threshold if given.threshold < usual.threshold else threshold,
+        padding=given.padding if given.padding > usual.padding else 2.0,
+        # Cells that lean every way disturb every mode, and a grid's coarse cells may be huge.
+        grading=max(given.grading, 1.5 if is_regular(setting.domain) else 4.0),
+        ahead=True,
+        every_step=False,
+    )
 
 
-def _mesh(
-    domain: Box | Grid, size: float, coarse: float, near: Array | None
-) -> tuple[Box | Grid, int]:
-    if isinstance(domain, Box):
-        return box_for(domain, size, coarse)
-    return domain, levels_for(domain, size, near)
+def _steps(time: TimeStepping, tolerance: float) -> TimeStepping:
+    step = min(time.step, 1e-4 * time.end)
+    return replace(time, step=step, scheme="fourth_order", tolerance=tolerance, leeway=0.05)
+
+
+def _longest_side(box: Box) -> float:
+    """That of the box together with its mirror images."""
+    sides = zip(AXES, box.lower, box.upper, strict=False)
+    return max((upper - lower) * (2 if axis in box.symmetry else 1) for axis, lower, upper in sides)

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from ..meshing.cells import bisections, cell_sizes, mesh_size
+from ..meshing.lattice import is_lattice
 from ..parameters import AXES, Box, Refinement
 from ..shapes import Shape
 from ..support.data import Array, Grid
@@ -35,9 +36,9 @@ def interface_size(
     return float(np.quantile(widths, 0.9))
 
 
-def is_bisected(domain: Box | Grid) -> bool:
-    """Whether it is cut from small, near-cubic boxes by bisection, as an organ's mesh is."""
-    if isinstance(domain, Box):
+def is_regular(domain: Box | Grid) -> bool:
+    """Whether it is a lattice, or is cut from one by bisection, as an organ's mesh is."""
+    if isinstance(domain, Box) or is_lattice(domain):
         return True
     if not domain.simplicial or len(domain.cells) < 64:
         return False
@@ -64,6 +65,8 @@ def cells_near(domain: Box | Grid, shape: Shape, epsilon: float, reach: float) -
 
 def box_for(box: Box, size: float, coarse: float) -> tuple[Box, int]:
     """The box with the largest cells up to `coarse` that halve to just under `size`; the levels."""
+    if box.element == "q1":  # it cannot be refined, so cells that are finer stay
+        size = min(size, interface_size(box, None))
     levels = 0 if box.element == "q1" else max(0, math.floor(math.log2(coarse / size * _ROUNDING)))
     cells = []
     for axis, lower, upper in zip(AXES, box.lower, box.upper, strict=False):
@@ -73,8 +76,10 @@ def box_for(box: Box, size: float, coarse: float) -> tuple[Box, int]:
     return replace(box, cells=cells), levels
 
 
-def levels_for(grid: Grid, size: float, near: Array | None) -> int:
-    """The fewest levels that bring a grid's cells down to `size`."""
+def levels_for(grid: Box | Grid, size: float, near: Array | None) -> int:
+    """The fewest levels that bring a domain's cells down to `size`."""
+    if isinstance(grid, Box):
+        return max(0, math.ceil(math.log2(interface_size(grid, None) / size / _ROUNDING)))
     levels = max(0, math.ceil(math.log2(mesh_size(grid) / size / _ROUNDING)))
     if not grid.simplicial:
         if levels or interface_size(grid, None, near) > size * _ROUNDING:

@@ -5,20 +5,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..accuracy import Setting
 from ..case import Case
 from ..case.limits import check_refinement
 from ..meshing.adapt import initial_band
 from ..meshing.box import box_grid
 from ..meshing.refine import Band
-from ..parameters import Box
+from ..parameters import Box, Refinement
 from ..shapes import Shape
 from ..support.data import Array, Grid
 from ..support.points import search_tree
 
 
+def fixed_refinement(case: Case) -> Refinement | None:
+    """The case's refinement, for a mesh that is neither aligned nor refined later.
+
+    An accuracy counts on both, so its mesh gets a further level in their place.
+    """
+    refinement, domain = case.refinement, case.domain
+    if refinement is None or not Setting(case.parameters, domain, case.initial).simplicial:
+        return None
+    if refinement.aim:
+        threshold = min(refinement.threshold, Refinement().threshold)
+        refinement = replace(refinement, levels=refinement.levels + 1, threshold=threshold)
+    return replace(refinement, aligned=False, aim=None)
+
+
 def coarse_grid(case: Case) -> Grid:
     if isinstance(case.domain, Box):
-        return box_grid(case.domain, mirrored=case.refinement is not None)
+        return box_grid(case.domain, mirrored=fixed_refinement(case) is not None)
     return case.domain
 
 
@@ -27,7 +42,9 @@ def fixed_band(case: Case, observed: Sequence[Shape], reach: float = 0.0) -> Ban
 
     It is also fine within `reach` of the initial one, and all through a tumor that is treated.
     """
-    coarse, refinement, epsilon = coarse_grid(case), case.refinement, case.parameters.epsilon
+    coarse = coarse_grid(case)
+    refinement = fixed_refinement(case)
+    epsilon = case.parameters.epsilon
     if refinement is None:
         return Band(coarse, np.ones(len(coarse.cells), dtype=bool))
     swept = _Swept([case.initial, *observed], reach, bool(case.treatments))

@@ -11,7 +11,7 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..accuracy import Run, too_coarse
+from ..accuracy import Setting, too_coarse
 from ..case import Case
 from ..meshing.refine import Band, interface_cells
 from ..output.folder import RunFolder
@@ -23,6 +23,7 @@ from ..support.data import Snapshot
 from ..support.errors import SolveError
 from ..support.ranks import Interrupted, on_root
 from . import result
+from .band import fixed_refinement
 from .identifiability import gauss_newton, spreads, undetermined
 from .keeping import Keeper, keeping
 from .objective import Objective
@@ -184,14 +185,8 @@ def _fit(
 
 def _unresolved(case: Case, band: Band, snapshots: Sequence[Snapshot]) -> Iterator[str]:
     """Warnings that the mesh is too coarse for the fitted run."""
-    setting = (
-        case.parameters.summed_up(np.mean),
-        case.domain,
-        case.initial,
-        case.nutrient,
-        case.time,
-    )
-    if warning := too_coarse(Run(*setting), case.refinement):
+    setting = Setting(case.parameters, case.domain, case.initial)
+    if warning := too_coarse(setting, fixed_refinement(case)):
         yield warning
     for snapshot in snapshots:
         if not band.fine[interface_cells(snapshot.cells, snapshot.u, threshold=1.0)].all():

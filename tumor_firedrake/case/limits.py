@@ -1,31 +1,23 @@
 """The [limits] table, and the checks that a case fits within it and within its domain."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..inputs import sample
 from ..inputs.files import MAX_VOXELS, check_size
-from ..parameters import Box, Refinement
+from ..parameters import Box, MeshLimits, Refinement
 from ..shapes import Balls, Bounds, Field, Shape
-from ..support import checks
 from ..support.data import Grid
 from ..support.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits:
+class Limits(MeshLimits):
     """Sizes beyond which a case is taken for a mistake, and refused before it fills the memory."""
 
-    nodes: int = 3_000_000
-    levels: int = 10
     voxels: int = MAX_VOXELS
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = checks.integer(field.name, getattr(self, field.name), at_least=1)
-            object.__setattr__(self, field.name, value)
 
 
 def bounds_of(domain: Box | Grid) -> Bounds:
@@ -72,8 +64,24 @@ def _check_crowding(balls: Balls, bounds: Bounds, epsilon: float) -> None:
         )
 
 
+def check_mesh(
+    domain: Box | Grid,
+    refinement: Refinement | None,
+    shape: Shape,
+    epsilon: float,
+    limits: MeshLimits,
+) -> None:
+    """Refuse a mesh that was chosen, as one that was given would be."""
+    try:
+        check_size(count_nodes(domain), limits.nodes, "nodes")
+    except InputError as error:
+        raise InputError(f"domain.cells: {error}") from None
+    if refinement:
+        check_refinement(refinement, domain, shape, epsilon, limits)
+
+
 def check_refinement(
-    refinement: Refinement, domain: Box | Grid, shape: Shape, epsilon: float, limits: Limits
+    refinement: Refinement, domain: Box | Grid, shape: Shape, epsilon: float, limits: MeshLimits
 ) -> None:
     """Refuse too many levels, or a first mesh that would have too many nodes."""
     if refinement.levels > limits.levels:
@@ -94,7 +102,10 @@ def check_refinement(
     interface = (np.abs(survey.values) <= 1 - refinement.threshold).sum() * spacing.prod()
     layers = 2 + (0 if refinement.every_step else 2 * refinement.padding)
     band = min(interface + area * layers * fine, volume)
-    estimate = float(f"{band / fine**dimension:.2g}") if refinement.levels else 0
+    nodes = band / fine**dimension + coarse * 2.0 ** (dimension * refinement.uniform) * bool(
+        refinement.uniform
+    )
+    estimate = float(f"{nodes:.2g}") if refinement.levels else 0
     try:
         check_size(estimate, limits.nodes, "nodes")
     except InputError as error:

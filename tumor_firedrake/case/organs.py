@@ -143,4 +143,4 @@ def _plan(
     detail = min(organ.size_below(given.get("detail", detail)), size)
     reach = max(10 * epsilon, radius_of(initial) if isinstance(initial, Mask) else 0)
     domain = OrganDomain(organ, size, detail, given.get("reach", reach) if detail < cheap else None)
-    return domain, replace(refinement, levels=levels) if levels else None
+    return domain, replace(refinement, levels=levels) if levels or refinement.aim else None

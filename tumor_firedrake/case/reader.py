@@ -8,19 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy import ACCURACIES, Run, choose, describe
+from ..accuracy import ACCURACIES, Setting, choose, describe
 from ..inputs import MaskFile
 from ..inputs.coefficients import read_anatomy
-from ..inputs.files import check_size
 from ..inputs.frame import Frame
 from ..parameters import PRESETS, Box, Refinement, TimeStepping, check_growth_limit
-from ..shapes import Shape
 from ..support import checks
-from ..support.data import Grid
 from ..support.errors import InputError
 from ..units import Units
 from .geometry import Finder, named_file, read_domain, read_initial, read_organ
-from .limits import Limits, bounds_of, check_inside, check_refinement, count_nodes
+from .limits import Limits, bounds_of, check_inside, check_mesh, check_refinement
 from .organs import epsilon_for, meshed
 from .output import Output, default_every
 from .petsc_options import checked_options
@@ -137,7 +134,7 @@ def _settle_mesh(tables: Tables, case: dict[str, Any]) -> None:
     """Check that all lies in the domain, and choose the mesh for an accuracy or check the given."""
     domain, initial, refinement = case["domain"], case["initial"], case["refinement"]
     parameters, limits = case["parameters"].summed_up(fmean), case["limits"]
-    if refinement and isinstance(domain, Box) and domain.element == "q1":
+    if refinement and refinement.levels and isinstance(domain, Box) and domain.element == "q1":
         raise InputError('domain.element = "q1" needs a fixed mesh: remove [refinement]')
     with inside("initial", "file" if "file" in tables["initial"] else "shape"):
         check_inside(initial, domain, parameters.epsilon)
@@ -147,12 +144,9 @@ def _settle_mesh(tables: Tables, case: dict[str, Any]) -> None:
             check_refinement(refinement, domain, initial, parameters.epsilon, limits)
         return
     accuracy = checks.choice("accuracy", tables["accuracy"], ACCURACIES)
-    uniform = not (case["tissues"] or case["treatments"])
     try:
-        run = Run(parameters, domain, initial, case["nutrient"], case["time"], uniform)
-        case["domain"], case["refinement"], case["time"] = choice = choose(
-            accuracy, run, refinement
-        )
+        choice = choose(accuracy, Setting(parameters, domain, initial), refinement, case["time"])
+        case["domain"], case["refinement"], case["time"] = choice
         check_mesh(*choice[:2], initial, parameters.epsilon, limits)
     except InputError as error:
         raise InputError(f"accuracy = {accuracy} asks too much: {error}") from None
@@ -161,16 +155,6 @@ def _settle_mesh(tables: Tables, case: dict[str, Any]) -> None:
     if "every" not in tables.get("output", {}):
         case["output"] = replace(case["output"], every=default_every(case["time"]))
     _say(describe(accuracy, parameters.epsilon, choice))
-
-
-def check_mesh(
-    domain: Box | Grid, refinement: Refinement | None, shape: Shape, epsilon: float, limits: Limits
-) -> None:
-    """Refuse a mesh that was chosen, as one that was given would be."""
-    with inside("domain", "cells"):
-        check_size(count_nodes(domain), limits.nodes, "nodes")
-    if refinement:
-        check_refinement(refinement, domain, shape, epsilon, limits)
 
 
 def _say(text: str) -> None:

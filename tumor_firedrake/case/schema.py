@@ -38,7 +38,7 @@ MESH_KEYS = ["mesh", "supply", "scale"]
 KEYS = {
     "parameters": [key for kind in MODELS.values() for key in keys_of(kind)],
     "domain": [*keys_of(Box), *MESH_KEYS, *ORGAN_KEYS],
-    "refinement": keys_of(Refinement),
+    "refinement": [key for key in keys_of(Refinement) if key != "mark"],
     "initial": ["shape", "nutrient", *(key for keys in SHAPE_KEYS.values() for key in keys)],
     "time": keys_of(TimeStepping),
     "solver": ["preset", "parameters", "nutrient_parameters"],

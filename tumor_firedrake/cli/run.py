@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from ..support import checks
+from ..support.errors import InputError
 from . import options
 from .loading import load_solvers
 
@@ -12,13 +14,29 @@ def declare(parser: argparse.ArgumentParser) -> None:
     options.destination(parser)
     options.stretch(parser)
     options.changes(parser)
+    parser.add_argument(
+        "--outline-error",
+        metavar="X",
+        type=float,
+        help="repeat the run finer until its outline is off by at most X, in the domain's units",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    if arguments.outline_error is not None:
+        checks.number("--outline-error", arguments.outline_error, above=0)
+        if arguments.steps is not None:
+            raise InputError("--outline-error needs the whole run; use --set time.end, not --steps")
     case = options.chosen_case(arguments)
     out = arguments.out or Path("results") / Path(arguments.case).stem
 
     load_solvers()
-    from ..runner import run_case
+    flags = {"overwrite": arguments.overwrite, "plot": arguments.plot}
+    if arguments.outline_error is None:
+        from ..runner import run_case
 
-    run_case(case, out, steps=arguments.steps, overwrite=arguments.overwrite, plot=arguments.plot)
+        run_case(case, out, steps=arguments.steps, **flags)
+    else:
+        from ..verification import run_to_outline_error
+
+        run_to_outline_error(case, out, arguments.outline_error, **flags)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..parameters import Refinement
 from ..support.data import Array, Grid
 from ..support.ranks import in_shares
+from .demand import Demand
 from .lattice import Lattice
 from .refine import Band, Phases, interface_cells, interface_points, refine
 from .transfer import Interpolation
@@ -22,11 +23,12 @@ def initial_band(
     seeds: Array,
     lattice: Lattice | None = None,
     comm: Any = None,
+    demand: Demand | None = None,
 ) -> Band:
     """Refine around phase fields that are evaluated afresh on each level."""
     # The first pass finds the interface, and the next pads it. More are needed only if finer
     # cells reveal a part that the coarser ones hid.
-    band, values = refine(coarse, refinement, phases, seeds, False, lattice, comm)
+    band, values = refine(coarse, refinement, phases, seeds, False, lattice, comm, demand)
     padded, threshold = refinement.every_step, refinement.threshold
     for _ in range(refinement.levels + 1):
         cells = band.grid.cells
@@ -34,7 +36,7 @@ def initial_band(
             break
         seeds, padded = interface_points(band.grid, values, threshold), True
         pads = not refinement.every_step
-        band, values = refine(coarse, refinement, phases, seeds, pads, lattice, comm)
+        band, values = refine(coarse, refinement, phases, seeds, pads, lattice, comm, demand)
     return band
 
 
@@ -46,6 +48,7 @@ def following_band(
     path: Array | None = None,
     lattice: Lattice | None = None,
     comm: Any = None,
+    demand: Demand | None = None,
 ) -> tuple[Band, sp.csr_array]:
     """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""
     interpolation, rows = Interpolation(old), []
@@ -56,7 +59,8 @@ def following_band(
 
     seeds = interface_points(old, phases, refinement.threshold)
     seeds = seeds if path is None else np.concatenate([seeds, path])
-    band, _ = refine(coarse, refinement, moved, seeds, not refinement.every_step, lattice, comm)
+    padded = not refinement.every_step
+    band, _ = refine(coarse, refinement, moved, seeds, padded, lattice, comm, demand)
     return band, sp.vstack(rows, format="csr")
 
 

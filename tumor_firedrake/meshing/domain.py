@@ -1,7 +1,7 @@
 """A domain of any kind with its refinement: the source of all the meshes of a run."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -13,11 +13,12 @@ from ..parameters import AXES, Box, Refinement
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.points import search_tree
+from ..support.points import distances_to, search_tree
 from . import adapt
 from .box import box_grid
 from .build import build_mesh
 from .cells import cell_sizes, lumped_masses, mesh_size, tag_moments
+from .demand import Demand
 from .lattice import Lattice
 from .refine import Band, Phases
 from .space import Space, boundary_tags, grid_of
@@ -30,11 +31,14 @@ class Domain:
     """The coarse grid, its boundary, and how it is refined.
 
     `open` is the boundary without the mirror planes. `own_mesh` is the user's Firedrake mesh if
-    the run takes place on that very one.
+    the run takes place on that very one. `settings` is the refinement as it was given, and
+    `refinement` the one in force: None for a fixed mesh.
     """
 
     def __init__(self, domain: Any, refinement: Refinement | None, comm: MPI.Comm | None) -> None:
-        self.refinement, self.comm, self.own_mesh = refinement, comm or fd.COMM_WORLD, None
+        self.settings = refinement or Refinement(levels=0)
+        self.comm = comm or fd.COMM_WORLD
+        self.own_mesh = None
         self.open: Tags = "on_boundary"
         if isinstance(domain, Box):
             self.coarse = box_grid(domain, mirrored=refinement is not None)
@@ -43,24 +47,44 @@ class Domain:
             self.coarse = domain
         elif isinstance(domain, fd.MeshGeometry):
             self.coarse, self.comm = grid_of(domain), domain.comm
-            self.own_mesh = None if refinement else domain
+            if refinement is None or refinement.aim and not refinement.levels:
+                self.own_mesh = domain
         else:
             raise InputError(f"domain must be a Box or a Firedrake mesh, not {domain!r}")
-        if refinement and not self.coarse.simplicial:
+        if self.settings.levels and not self.coarse.simplicial:
             raise InputError("refinement needs triangles or tetrahedra; Q1 meshes stay fixed")
-        self._lattice = None
-        if refinement and refinement.aligned:
-            mirrors = domain.symmetry if isinstance(domain, Box) else ()
-            mirrored = np.isin(AXES[: self.coarse.dimension], mirrors)
-            self._lattice = Lattice.of(self.coarse, refinement.levels, mirrored)
+        adaptive = self.coarse.simplicial and self.own_mesh is None
+        self.refinement = refinement if adaptive else None
+        self.coarse_size = mesh_size(self.coarse)
+        mirrors = domain.symmetry if isinstance(domain, Box) else ()
+        self._mirrored = np.isin(AXES[: self.coarse.dimension], mirrors)
+        self._lattice: Lattice | None = None
+        self.extra_levels = 0
+        self.add_levels(0)
         own = self.own_mesh
         self.tags = np.unique(self.coarse.tags).tolist() if own is None else boundary_tags(own)
         self.bounds = self.coarse.points.min(axis=0), self.coarse.points.max(axis=0)
 
-    @cached_property
+    @property
     def fine_size(self) -> float:
         """The mesh size at the interface."""
-        return mesh_size(self.coarse) / 2 ** (self.refinement.levels if self.refinement else 0)
+        return self.coarse_size / 2 ** (self.refinement.levels if self.refinement else 0)
+
+    def add_levels(self, extra: int) -> None:
+        """Give the meshes from now on so many levels beyond those of the `settings`."""
+        if self.refinement is None:
+            return
+        self.extra_levels = extra
+        self.refinement = with_extra_levels(self.settings, extra)
+        if self.refinement.aligned:
+            self._lattice = Lattice.of(self.coarse, self.refinement.levels, self._mirrored)
+
+    def near_boundary(self, points: Array, distances: Array) -> Array:
+        """Whether each point is within its distance of a tagged facet; all if there is none."""
+        facets = self.coarse.points[self.coarse.facets]
+        if not len(facets) or not self.coarse.simplicial:
+            return np.ones(len(points), dtype=bool)
+        return np.asarray(distances_to(points, facets) <= distances)
 
     def checked_tags(self, name: str, given: Any) -> tuple[int, ...]:
         tags = tuple(checks.integer(name, tag, at_least=1) for tag in checks.items(name, given))
@@ -74,22 +98,22 @@ class Domain:
         mesh = build_mesh(grid, self.comm, time=time) if self.own_mesh is None else self.own_mesh
         return Space(grid, mesh, None if self._lattice is None else self._lattice.spacing)
 
-    def band_around(self, phases: Phases, seeds: Array) -> Band:
+    def band_around(self, phases: Phases, seeds: Array, demand: Demand | None = None) -> Band:
         """The mesh for phase fields that can be evaluated anywhere."""
         if self.refinement is None:
             return self._fixed()
         return adapt.initial_band(
-            self.coarse, self.refinement, phases, seeds, self._lattice, self.comm
+            self.coarse, self.refinement, phases, seeds, self._lattice, self.comm, demand
         )
 
     def band_following(
-        self, old: Grid, phases: Array, path: Array | None = None
+        self, old: Grid, phases: Array, path: Array | None = None, demand: Demand | None = None
     ) -> tuple[Band, sp.csr_array]:
         """The mesh for phase fields on an old grid, and the interpolation from that."""
         if self.refinement is None:
             return self._fixed(), Interpolation(old)(self.coarse.points)
         return adapt.following_band(
-            self.coarse, self.refinement, old, phases, path, self._lattice, self.comm
+            self.coarse, self.refinement, old, phases, path, self._lattice, self.comm, demand
         )
 
     def check_region(self, saved: Grid) -> None:
@@ -131,6 +155,17 @@ class Domain:
 
     def _fixed(self) -> Band:
         return Band(self.coarse, np.ones(len(self.coarse.cells), dtype=bool))
+
+
+def with_extra_levels(given: Refinement, extra: int) -> Refinement:
+    """The refinement with further levels, and with its other errors falling as h² does.
+
+    Those are the interpolation error, and that of the profile's tails beyond the threshold ξ, which
+    lie in cells twice as large. ξ falls no lower than its default.
+    """
+    threshold = max(given.threshold / 4**extra, min(given.threshold, Refinement().threshold))
+    tolerance = given.tolerance and given.tolerance / 4**extra
+    return replace(given, levels=given.levels + extra, threshold=threshold, tolerance=tolerance)
 
 
 def _holds(grid: Grid, points: Array) -> bool:

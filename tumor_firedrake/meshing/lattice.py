@@ -31,10 +31,10 @@ class Lattice:
     def of(cls, coarse: Grid, levels: int, mirrored: Array) -> "Lattice":
         """That of the finest cells. It is centred on the `mirrored` axes' lower faces."""
         lower, upper = coarse.points.min(axis=0), coarse.points.max(axis=0)
-        extents = np.ptp(coarse.points[coarse.cells], axis=1)
-        if not np.allclose(extents, extents[0], rtol=_ROUNDING, atol=0):
+        sides = _equal_boxes(coarse)
+        if sides is None:
             raise InputError("refinement.aligned needs a mesh that is cut from equal boxes")
-        return cls(lower, extents[0] / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
+        return cls(lower, sides / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
 
     def align(self, grid: Grid, comm: Any = None) -> Grid:
         """The grid with the cells of each whole cube replaced in place by as many of equal volume.
@@ -56,6 +56,18 @@ class Lattice:
         for part, (slots, corners) in ((cells, cubes), (facets, squares)):
             part[slots] = _cones(corners, rank)
         return Grid(grid.points, cells, facets, grid.tags)
+
+
+def is_lattice(grid: Grid) -> bool:
+    """Whether it is cut from equal boxes, so near to cubes that bisection halves them evenly."""
+    sides = _equal_boxes(grid)
+    return sides is not None and bool(sides.max() < 1.2 * sides.min())
+
+
+def _equal_boxes(grid: Grid) -> Array | None:
+    """The sides of the box about each cell, if they are the same for all."""
+    extents = np.ptp(grid.points[grid.cells], axis=1)
+    return extents[0] if np.allclose(extents, extents[0], rtol=_ROUNDING, atol=0) else None
 
 
 def _paths(axes: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A fine band around the interface, made by bisecting the coarse mesh in netgen."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from ..support.data import Array, Grid
 from ..support.points import search_tree
 from ..support.ranks import in_shares
 from .cells import bisections, cell_sizes
+from .demand import Demand
 from .lattice import Lattice
 from .split import Splitter
 from .transfer import rows_matrix
@@ -70,8 +72,11 @@ def refine(
     padded: bool,
     lattice: Lattice | None = None,
     comm: Any = None,
+    demand: Demand | None = None,
 ) -> tuple[Band, Array]:
     """Halve the cells at the interface, their neighbours and all near a seed, `levels` times.
+
+    Cells are also halved until they meet the `demand`, which may take further levels.
 
     Returns the phases at the band's points too. `phases` is asked once for each, in their order.
     The ranks of `comm` share the searches.
@@ -87,18 +92,26 @@ def refine(
     values = phases(points)
     from_coarse = sp.eye_array(len(points), format="csr")
 
-    for level in range(refinement.levels):
+    depth = refinement.levels
+    if demand:
+        depth = max(depth, math.ceil(math.log2(coarse_size / demand.sizes.min() / _ROUNDING)))
+
+    for level in range(depth):
         # Cells that only conformity has split are larger; halving them would overshoot h_f.
         size = coarse_size / 2**level * _ROUNDING
         eligible = (size / 2 < sizes) & (sizes <= size)
         touched = np.zeros(len(points), dtype=bool)
-        for u in values:
+        for u in values if level < refinement.levels else ():
             touched[cells[interface_cells(cells, u, refinement.threshold)]] = True
-        marked = eligible & touched[cells].any(axis=1)
+        marked = eligible & (touched[cells].any(axis=1) | (level < refinement.uniform))
         rest = np.flatnonzero(eligible & ~marked)
-        if tree is not None and len(rest):
+        if tree is not None and len(rest) and level < refinement.levels:
             margin = refinement.grading * (coarse_size / 2 ** (level + 1) - fine_size)
             near = partial(_within, tree, points, padding + margin)
+            marked[rest] = np.concatenate(in_shares(comm, near, cells[rest]))
+        rest = np.flatnonzero(eligible & ~marked)
+        if demand and len(rest) and len(finer := demand.where(demand.sizes < size / _ROUNDING**2)):
+            near = partial(_within, search_tree(finer.points), points, max(finer.radius, size / 4))
             marked[rest] = np.concatenate(in_shares(comm, near, cells[rest]))
         if marked.any():
             interpolation = bisector.bisect(marked, size / 2)
@@ -110,6 +123,19 @@ def refine(
     grid = Grid(points, cells, *_inherit_facets(coarse, cells, from_coarse))
     grid = lattice.align(grid, comm) if lattice else grid
     return Band(grid, sizes <= fine_size * _ROUNDING), values
+
+
+def oversized_cells(grid: Grid, demand: Demand, factor: float) -> Array:
+    """Whether each cell is larger than `factor` times a size that is asked for in it."""
+    sizes = cell_sizes(grid.points, grid.cells)
+    found = np.zeros(len(sizes), dtype=bool)
+    classes = np.rint(2 * np.log2(sizes / sizes.max()))
+    for number in np.unique(classes):
+        cells = np.flatnonzero(classes == number)
+        finer = demand.where(factor * demand.sizes < sizes[cells].min())
+        if len(finer):
+            found[cells] = _within(search_tree(finer.points), grid.points, 0.0, grid.cells[cells])
+    return found
 
 
 def _nodes_of(cells: Array, count: int) -> Array:

@@ -12,12 +12,14 @@ from typing import Any, ClassVar
 import firedrake as fd
 import ufl
 
+from ..accuracy.profile import Profile
 from ..maps import ByTissue
 from ..parameters import BDF_ORDERS, ModelParameters
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
 from ..treatments import Treatment
+from .lattice import corrected_gradient
 from .potential import Potential
 from .schemes import Weights, lagrange
 from .species import Species, checked_name
@@ -180,7 +182,10 @@ class Model(ModelParameters, abc.ABC):
         return 0.5 if scheme == "paper" and self.paper_order == 2 else 1.0
 
     def weights(self, scheme: str, tau: float, offsets: Array) -> Weights:
-        """The weights of a step τ, given the times of the known levels less that of the newest."""
+        """The weights of a step τ, given the times of the known levels less that of the newest.
+
+        With fewer levels than its order, a scheme takes the order that they allow.
+        """
         if scheme == "paper":  # the lag is extrapolated to the middle of the step
             return Weights(tau, lag=lagrange(offsets[: self.paper_order], tau / 2).tolist())
         return Weights.bdf(tau, offsets[: self.order(scheme)])
@@ -202,6 +207,28 @@ class Model(ModelParameters, abc.ABC):
     def continuation(self) -> Sequence[float]:
         """The falling values of `k.penalty` that lead to a hard solve; none without an obstacle."""
         return ()
+
+    @property
+    def profile(self) -> Profile | None:
+        """The flat interface of the model's potential, if that is known."""
+        return None
+
+    def ripple_rates(
+        self, modes: Array, dimension: int, radius: float, inside: float, nutrient: float
+    ) -> tuple[Array, Array]:
+        """The rates at which ripples of some modes on a round tumor are damped, and are driven.
+
+        `inside` is the tumor's nutrient per area of the interface, and `nutrient` the mean of σ on
+        the interface. By default nothing is known to amplify a ripple.
+        """
+        return 0.0 * modes, 0.0 * modes
+
+    def _gradient(self, k: SimpleNamespace, u: Expr, past: Past) -> Expr:
+        """∇u in the equation of w, with the lattice's anisotropy taken out if cells are aligned."""
+        if past.spacing is None or self.profile is None:
+            return ufl.grad(u)
+        sharpness = round(self.profile.sharpness, 3)
+        return corrected_gradient(u, past.u_lag, k.epsilon, past.spacing, sharpness)
 
     def _check_terms(self, *names: str) -> None:
         for name in names:

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import conditional, dx, grad, inner
 from ufl.domain import extract_unique_domain
 
+from ..accuracy.profile import builtin_profile
 from ..parameters import GLSSParameters
+from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import lumped
 from .base import Equations, Past
-from .lattice import corrected_gradient
 from .mobility import Mobile
 from .potential import Potential, slope
 from .terms import Expr, Term, evaluate
@@ -67,9 +69,7 @@ class GLSS(GLSSParameters, Mobile):
         # The paper's splitting lags the expansive part, which drags on the interface.
         psi = self._psi(k)
         force = slope(psi.convex, u) - slope(psi.expansive, past.u if scheme == "paper" else u)
-        gradient = grad(u)
-        if past.spacing is not None and psi is DOUBLE_WELL:
-            gradient = corrected_gradient(u, past.u_lag, eps, past.spacing)
+        gradient = self._gradient(k, u, past)
 
         def mass(v: Expr) -> ufl.Form:
             flux = tau * inner(mobility * grad(w), grad(v)) * dx
@@ -102,6 +102,24 @@ class GLSS(GLSSParameters, Mobile):
             return ()
         decades = range(1, math.ceil(-math.log10(self.penalty) - 1e-9))
         return (*(10.0**-n for n in decades), self.penalty)
+
+    def ripple_rates(
+        self, modes: Array, dimension: int, radius: float, inside: float, nutrient: float
+    ) -> tuple[Array, Array]:
+        """The rates of a linear stability analysis of the sharp interface, after Mullins–Sekerka.
+
+        The interface moves with −m ∂ₙw, and on it w = βγκ/2 − χσ. A bump δ cos kθ changes the
+        curvature κ by (k − 1)(k + d − 1) δ/R². It reaches into more nutrient, and takes up more.
+        """
+        mobility = self._bulk_mobility(own=2.0) / 2
+        wave = modes / radius
+        tension = self.surface_tension * (self.profile or builtin_profile(self)).tension
+        curvature = (modes - 1) * (modes + dimension - 1) / radius**2
+
+        inward = np.sqrt(self.consumption + wave**2)  # the decay of σ's ripple into the tumor
+        gain = self.consumption * (inside * (wave + inward) - nutrient)
+        gain /= self.diffusivity * wave + inward
+        return mobility * wave * tension * curvature / 2, mobility * wave * self.chemotaxis * gain
 
     def _psi(self, k: SimpleNamespace) -> Potential:
         if self.potential == "smooth":

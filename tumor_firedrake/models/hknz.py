@@ -71,7 +71,8 @@ class HKNZ(HKNZParameters, Mobile):
             return (du - tau * exchange) * v * dx_h + flux
 
         def potential(v: Expr) -> ufl.Form:
-            tension = inner(eps * grad(u_mid) + damping * grad(du), grad(v)) * dx
+            gradient = self._gradient(k, u_mid, past)
+            tension = inner(eps * gradient + damping * grad(du), grad(v)) * dx
             return (w - force / eps - convexity * du) * v * dx_h - tension
 
         def nutrient(v: Expr) -> ufl.Form:

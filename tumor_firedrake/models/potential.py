@@ -9,7 +9,11 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from .terms import Expr, Term, evaluate
+from ..accuracy.profile import Profile
+from ..support.data import Array
+from ..support.errors import InputError
+from ..support.forms import NotNodalError
+from .terms import Expr, Term, evaluate, values_of
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,17 @@ class Potential:
             lambda u: evaluate("psi.convex", self.convex, k, u=u),
             lambda u: evaluate("psi.expansive", self.expansive, k, u=u),
         )
+
+    def profile(self, numbers: dict[str, float]) -> Profile | None:
+        """Its flat interface; None if it needs more than u and these numbers, such as x or t."""
+
+        def psi(u: Array) -> Array:
+            return values_of(self.convex, u, numbers) - values_of(self.expansive, u, numbers)
+
+        try:
+            return Profile.of(psi)
+        except (InputError, NotNodalError):
+            return None
 
 
 class _StripVariables(MultiFunction):

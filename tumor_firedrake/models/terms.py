@@ -9,10 +9,13 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import VectorElement
 
 from ..maps import ByTissue, Map
 from ..support import checks
+from ..support.data import Array
 from ..support.errors import InputError
+from ..support.forms import Nodal
 
 Expr: TypeAlias = Any  # a UFL expression or a number
 Term: TypeAlias = Callable[..., Expr]
@@ -73,6 +76,14 @@ def evaluate(
         allowed = " or ".join(map(str, shapes))
         raise InputError(f"{name} must have the shape {allowed}, not {value.ufl_shape}")
     return value
+
+
+def values_of(term: Term, u: Array, numbers: dict[str, float]) -> Array:
+    """A scalar term at some values of u. It raises if it needs more than u and the `numbers`."""
+    variable = ufl.SpatialCoordinate(ufl.Mesh(VectorElement("Lagrange", ufl.interval, 1)))[0]
+    k = SimpleNamespace(**numbers, _declared=(), _vector_shape=(1,))
+    k._local = lambda name, value: ufl.as_ufl(value)
+    return Nodal(evaluate("a term", term, k, u=variable), u[:, None])()
 
 
 def _arguments(

@@ -4,6 +4,7 @@ import fcntl
 import json
 import logging
 import math
+import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -67,6 +68,20 @@ class RunFolder:
                 path.unlink()
         self._describe({"symmetry": list(symmetry), "warnings": []})
         self._open_history()
+
+    def replace_by(self, other: Path) -> None:
+        """Take the run in another folder in place of this one's, and remove that folder.
+
+        The checkpoints go first and come last, so that a folder is never resumed as a mixture.
+        """
+        for path in self._results():
+            path.unlink()
+        inputs = [path for path in (other / "inputs").rglob("*") if path.is_file()]
+        for path in [*inputs, *reversed(RunFolder(other)._results())]:
+            target = self.path / path.relative_to(other)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+        shutil.rmtree(other)
 
     def warn(self, messages: Sequence[str]) -> None:
         """Add warnings to run.json. Those of earlier stretches stay, since their steps do."""

@@ -55,6 +55,7 @@ class Recorder:
         callback: Callable[["Simulation"], object] | None = None,
     ) -> None:
         self._callback = callback
+        self._warnings_written: int | None = None
         self.simulation = simulation
         self.folder = folder
         self.schedule = schedule
@@ -86,7 +87,7 @@ class Recorder:
         After the simulation's `last_use` the pictures can have its memory.
         """
         try:
-            on_root(self._comm, lambda: self.folder.warn(self.simulation.warnings))
+            self._write_warnings()
             self._take_steps(new)
             snapshot = self._snapshot()
             on_root(self._comm, lambda: write_final(self.folder.path, snapshot))
@@ -143,8 +144,15 @@ class Recorder:
         if schedule.next_time(simulation.time) != until or self._is_due(schedule.every):
             self._snapshot()
         self._row()
+        self._write_warnings()
         if self._is_due(schedule.checkpoint_every):
             self._checkpoint()
+
+    def _write_warnings(self) -> None:
+        warnings = self.simulation.warnings
+        if len(warnings) != self._warnings_written:
+            on_root(self._comm, lambda: self.folder.warn(warnings))
+            self._warnings_written = len(warnings)
 
     def _is_due(self, interval: int) -> bool:
         return interval > 0 and self.simulation.steps % interval == 0

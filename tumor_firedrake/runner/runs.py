@@ -36,7 +36,7 @@ def arguments_of(case: Case) -> dict[str, Any]:
         **vars(case.parameters), treatments=case.treatments
     )
     names = ["domain", "initial", "time", "nutrient", "refinement", "supply", "preset"]
-    names += ["solver_parameters", "nutrient_parameters"]
+    names += ["solver_parameters", "nutrient_parameters", "limits"]
     return {"model": model} | {name: getattr(case, name) for name in names}
 
 

@@ -1,6 +1,7 @@
 """Data for a field, of any kind: as a Shape, and as the move that puts it into the field."""
 
 from collections.abc import Collection
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..support.errors import InputError
 from ..support.forms import Nodal, NotNodalError
 from .levels import Levels
 from .moves import Gradient, Move
+from .spatial_data import Datum, Formula
 from .stages import Explicit
 from .surroundings import Values, flat
 
@@ -73,6 +75,17 @@ def profile(name: str, shape: Shape, points: Array, epsilon: float) -> Array:
     if not np.isfinite(values).all():
         raise InputError(f"{name} is not finite at {points[~np.isfinite(values)][0].tolist()}")
     return values
+
+
+def data_of(shape: Shape, epsilon: float, *, is_phase: bool) -> Datum | None:
+    """What to search for a shape's features; None if it is uniform, or finds them by its seeds."""
+    if isinstance(shape, _FiniteElement):
+        return shape.function
+    if not isinstance(shape, _Formula):
+        return None if is_phase else partial(shape.profile, epsilon=epsilon)
+    if isinstance(shape.data, Map):
+        return shape.data
+    return Formula(shape.data, ()) if extract_type(shape.data, ufl.SpatialCoordinate) else None
 
 
 def taped_expression(shape: Shape) -> Any:
@@ -186,15 +199,15 @@ class _FiniteElement(Shape):
     """A Firedrake function, or an expression of some, on any mesh that covers the domain."""
 
     def __init__(self, name: str, data: Any, mesh: fd.MeshGeometry) -> None:
-        self.data, self._name, self._mesh, self._function = data, name, mesh, data
+        self.data, self._name, self._mesh, self.function = data, name, mesh, data
         if not isinstance(data, fd.Function):
             x = dict.fromkeys(extract_type(data, ufl.SpatialCoordinate), fd.SpatialCoordinate(mesh))
             space = fd.FunctionSpace(mesh, "CG", 2)
-            self._function = fd.Function(space).interpolate(ufl.replace(data, x))
+            self.function = fd.Function(space).interpolate(ufl.replace(data, x))
 
     def profile(self, points: Array, epsilon: float) -> Array:
         try:
-            return np.array(fd.PointEvaluator(self._mesh, points).evaluate(self._function))
+            return np.array(fd.PointEvaluator(self._mesh, points).evaluate(self.function))
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise InputError(f"the mesh of {self._name} does not cover the domain") from error
 

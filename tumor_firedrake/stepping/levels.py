@@ -54,10 +54,6 @@ class Levels:
         species = dict(zip(names[SIGMA + 1 :], further, strict=True))
         return Snapshot(step, self.time, grid.points, grid.cells, u, w, sigma, species)
 
-    def extrapolate(self, tau: float, degree: int) -> Array:
-        """The polynomial through the newest `degree` + 1 levels, a step τ ahead."""
-        return combine(lagrange(self.offsets[: degree + 1], tau), self.values)
-
     def guess(self, tau: float, comm: MPI.Comm, *, kinked: bool = False) -> Array:
         """Extrapolate each field, raising the degree for as long as the corrections shrink.
 

@@ -110,7 +110,7 @@ class _Sweep(Move):
 
 
 class Advance(_Sweep):
-    """A step τ from the given levels to `time`. It raises StepFailure if a solve fails.
+    """A step τ of an order from the given levels to `time`. A failed solve is a StepFailure.
 
     `reach` tells how far the interface of some fields has come towards the band's edge.
     """
@@ -121,14 +121,15 @@ class Advance(_Sweep):
         levels: Levels,
         tau: float,
         time: float,
+        order: int,
         method: Method,
         reach: Callable[[Array], int],
     ) -> None:
         self.stepper, self.tau, self.time, self._reach = stepper, tau, time, reach
-        model, scheme, offsets = stepper.model, stepper.scheme, levels.offsets
+        model, scheme, offsets = stepper.model, stepper.scheme, levels.offsets[:order]
         end = time * (1 - _INSIDE)
         centre = end - (1 - model.scheme_centre(scheme)) * tau
-        bdf = Weights.bdf(tau, offsets[: model.order(scheme)])
+        bdf = Weights.bdf(tau, offsets)
         weights = replace(model.weights(scheme, tau, offsets), times=(time, *levels.times))
         phase = stepper.phase, weights, centre
         super().__init__([phase, *((stage, bdf, end) for stage in stepper.scalars)], method)

@@ -1,6 +1,5 @@
-"""What the rules of `accuracy` make of a simulation's arguments, and other early warnings."""
+"""A simulation's arguments as the choice of an accuracy needs them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +7,14 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..accuracy import Run, choose, too_coarse
+from ..accuracy import Setting, choose
 from ..meshing.domain import Domain
 from ..models import Model
 from ..models.terms import is_uniform
 from ..parameters import Box, Refinement, TimeStepping
 from ..shapes import Shape
 from ..support.errors import InputError
-from .boundary import Boundary
-from .initial import profile, starting_shapes
+from .initial import as_shape
 from .solution import Solution
 
 
@@ -43,47 +41,22 @@ def in_numbers(model: Model, solution: Solution, *, fastest: bool = False) -> Mo
     return replace(model, **numbers) if numbers else model
 
 
+def setting_of(model: Model, given: Any, domain: Domain, initial: Shape) -> Setting:
+    return Setting(model, given if isinstance(given, Box) else domain.coarse, initial)
+
+
 @pyadjoint.no_annotations
 def chosen_for(
     accuracy: str,
     model: Model,
-    domain: Any,
+    given: Any,
     initial: Any,
-    nutrient: Any,
     time: TimeStepping,
     refinement: Refinement | None,
     comm: MPI.Comm | None,
-) -> tuple[Any, Refinement | None, TimeStepping]:
-    """The domain, refinement and time stepping that reach an accuracy."""
-    coarse = Domain(domain, None, comm)
-    shapes = starting_shapes(model, initial, nutrient, coarse.coarse)
-    uniform = not (model.varying_parameters or model.species or model.inflows or model.treatments)
-    if model.varying_parameters:
-        solution = Solution(model, coarse, time.scheme, Boundary(model, coarse, None), id)
-        solution.start(shapes)
-        model = in_numbers(model, solution)
-    run = Run(*_setting(model, domain, coarse, shapes), time, uniform)
-    grid, refinement, time = choose(accuracy, run, refinement)
-    return domain if grid is coarse.coarse else grid, refinement, time
-
-
-def doubts(
-    model: Model,
-    given: Any,
-    domain: Domain,
-    shapes: Mapping[str, Shape],
-    time: TimeStepping,
-    solution: Solution,
-) -> list[str]:
-    """The warnings about a run that has just started."""
-    setting = _setting(in_numbers(model, solution), given, domain, shapes)
-    found = [too_coarse(Run(*setting, time), domain.refinement)]
-    found += solution.void_conditions()
-    return [text for text in found if text]
-
-
-def _setting(
-    model: Model, given: Any, domain: Domain, shapes: Mapping[str, Shape]
-) -> tuple[Model, Any, Shape, float]:
-    nutrient = profile("nutrient", shapes["sigma"], domain.coarse.points, model.epsilon).max()
-    return model, given if isinstance(given, Box) else domain.coarse, shapes["u"], float(nutrient)
+) -> tuple[Any, Refinement, TimeStepping]:
+    """The domain, refinement and time stepping that an accuracy starts with."""
+    domain = Domain(given, None, comm)
+    setting = setting_of(model, given, domain, as_shape("initial", initial, domain.coarse))
+    chosen, refinement, time = choose(accuracy, setting, refinement, time)
+    return given if chosen is domain.coarse else chosen, refinement, time

@@ -12,11 +12,19 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy import too_coarse
 from ..meshing.adapt import OUTSIDE
 from ..meshing.domain import Domain
 from ..models import Model
 from ..models.base import SIGMA
-from ..parameters import PRESETS, Refinement, TimeStepping, check_growth_limit, growth_rate
+from ..parameters import (
+    PRESETS,
+    MeshLimits,
+    Refinement,
+    TimeStepping,
+    check_growth_limit,
+    growth_rate,
+)
 from ..shapes import Shape
 from ..solvers.newton import Counts, LinearFailure, StepFailure
 from ..solvers.options import database
@@ -28,10 +36,13 @@ from ..treatments import Calendar
 from .boundary import Boundary
 from .initial import as_shape, starting_shapes
 from .levels import Levels
+from .marking import Marking
+from .monitor import Monitor
 from .moves import Advance, Move
-from .resolution import chosen_for, doubts, in_numbers
+from .origin import Assignment, Origin
+from .resolution import chosen_for, in_numbers, setting_of
 from .solution import Solution
-from .stepsize import first_step, following_step, local_error, next_step
+from .stepsize import StepControl, first_step, next_step
 from .strategy import RESCUE, Method, Strategy
 
 logger = logging.getLogger("tumor_firedrake")
@@ -39,6 +50,7 @@ logger = logging.getLogger("tumor_firedrake")
 _CONTINUATION_STEPS = 5
 _MOST_REDUCTIONS = 10  # of one step, each by at least a half
 _MOST_WIDENINGS = 4  # of the fine band within one step
+_FIELD_CHECK = 4  # steps between looks at σ and the species, each of which costs part of a step
 _ROUNDING = 1e-12  # of a time: three steps of 0.3 end just short of 0.9
 
 
@@ -64,10 +76,11 @@ class Simulation:
         recover: whether a failed step is tried again with the robust solver and smaller steps.
         comm: the communicator, unless the domain is a Firedrake mesh and so has one.
         state: what `state()` returned, to go on from there instead of from `initial`.
+        limits: the `nodes` and `levels` up to which the run refines of its own accord.
 
     Attributes:
         report: the last step's row of history.csv.
-        warnings: what was found doubtful at the start.
+        warnings: what has been found doubtful so far. Each is logged too.
     """
 
     _precise = False  # whether it solves as precisely as a taped run does
@@ -89,6 +102,7 @@ class Simulation:
         recover: bool = True,
         comm: MPI.Comm | None = None,
         state: State | None = None,
+        limits: MeshLimits | None = None,
     ) -> None:
         started = perf_counter()
         checks.instance("model", model, Model)
@@ -98,6 +112,7 @@ class Simulation:
             ("solver_parameters", solver_parameters, Mapping),
             ("nutrient_parameters", nutrient_parameters, Mapping),
             ("state", state, State),
+            ("limits", limits, MeshLimits),
         ]:
             if value is not None:
                 checks.instance(name, value, kind)
@@ -110,11 +125,13 @@ class Simulation:
             )
         data = 0.0 if initial is None and state else initial
         if accuracy is not None:
-            asked = model, domain, data, nutrient, time, refinement, comm
-            domain, refinement, time = chosen_for(accuracy, *asked)
+            domain, refinement, time = chosen_for(
+                accuracy, model, domain, data, time, refinement, comm
+            )
         self.model, self.domain, self.stepping, self.refinement = model, domain, time, refinement
         self._domain, self._recover = Domain(domain, refinement, comm), recover
         self.comm, self._order = self._domain.comm, model.order(time.scheme)
+        self._control = StepControl(model, time)
         options = {one.name: one.solver_parameters for one in model.species}
         options |= {"phase": solver_parameters, "nutrient": nutrient_parameters}
         error = time.leeway * (time.tolerance or 0.0)
@@ -122,16 +139,35 @@ class Simulation:
         self._strategy = Strategy(method, self._domain.coarse.dimension, bool(time.tolerance))
         self._calendar = Calendar(model.switches, model.treatments)
         boundary = Boundary(model, self._domain, supply)
-        self._solution = Solution(model, self._domain, time.scheme, boundary, self._witness)
+        self.warnings: list[str] = []
+        self._kinds_of_warning: set[str] = set()
+        limits = limits or MeshLimits()
+        self._origin = Origin(
+            {
+                "model": model,
+                "initial": initial,
+                "nutrient": nutrient,
+                "supply": supply,
+                "preset": preset,
+                "solver_parameters": solver_parameters,
+                "nutrient_parameters": nutrient_parameters,
+                "recover": recover,
+                "comm": self.comm,
+                "limits": limits,
+            },
+            hindrance="it was given a state, and no initial" if initial is None else None,
+        )
+        self._marking = Marking(model, self._domain, limits.nodes, self._warn)
+        self._solution = Solution(
+            model, self._domain, time.scheme, boundary, self._marking, self._witness
+        )
         with self._solution.taped():
             shapes = starting_shapes(model, data, nutrient, self._domain.coarse)
             if state is None:
                 self._start(shapes, started)
             else:
                 self._restore(state)
-            self.warnings = doubts(model, domain, self._domain, shapes, time, self._solution)
-        for warning in self.warnings:
-            self._log(logging.WARNING, warning)
+            self._start_monitor(shapes["u"], limits, state)
 
     @property
     def time(self) -> float:
@@ -196,6 +232,8 @@ class Simulation:
         with self._changing():
             shapes = {name: as_shape(name, data, grid) for name, data in values.items()}
             self._solution.assign(shapes, None if where is None else as_shape("where", where, grid))
+            self._origin.assignments.append(Assignment(self.time, where, values))
+            self._monitor.expect(self._solution.nodes, self._solution.levels.latest)
             self._restart()
 
     def step(self, until: float | None = None) -> Report:
@@ -210,11 +248,16 @@ class Simulation:
         with self._changing():
             if self._calendar.jumps_at(self.time):
                 self._restart()
-            refinement, latest = self.refinement, solution.levels.latest
-            if refinement and self.steps and (refinement.every_step or solution.reach(latest)):
-                solution.remesh(self.stepping.end)
+            if self.steps:
+                self._adapt_mesh()
             step, levels, self._wanted = self._attempt(min(until, self._next_switch()))
+            before = solution.levels
             solution.accept(step, levels)
+            self._origin.watch(step.sources)
+            self._monitor.observe(solution.nodes, before, levels)
+            aimed = self._domain.settings.aim and self._setting.simplicial
+            if aimed and self.steps % _FIELD_CHECK == 0:
+                self._monitor.check_profile(solution.nodes, levels, solution.phase_slopes())
             if self._resect():
                 self._restart()
             remeshed = solution.nodes.grid is not grid
@@ -245,6 +288,11 @@ class Simulation:
                 "report": np.array(astuple(self.report), dtype=float),
                 "next_step": np.array(self._wanted),
                 "robust_above": np.array(self._strategy.robust_above),
+                "solve_error": np.array(self._strategy.error),
+                "order": np.array(self._control.order),
+                "extra_levels": np.array(self._domain.extra_levels),
+                "tolerance_factor": np.array(self._monitor.tolerance_factor(self.time)),
+                "outline_error": self._monitor.error.array(),
             }
         return State(self.steps, self.time, self._solution.nodes.grid, arrays)
 
@@ -260,6 +308,7 @@ class Simulation:
         """Tape the block, shield it from signals, and first take up what a user has written."""
         with holding_interrupts(self.comm), self._solution.taped():
             if self._solution.take_writes():
+                self._origin.hindrance = "its fields were written to; use assign instead"
                 self._restart()
             yield
 
@@ -272,8 +321,30 @@ class Simulation:
         counts = self._restart(nutrient=self.stepping.scheme != "paper")
         self._measure(0, 0.0, counts, False, started)
 
+    def _start_monitor(self, initial: Shape, limits: MeshLimits, state: State | None) -> None:
+        """Begin to watch the run, and warn of what is doubtful from the start."""
+        in_means = in_numbers(self.model, self._solution)
+        self._setting = setting_of(in_means, self.domain, self._domain, initial)
+        size = self._setting.interface_size(self.refinement)
+        pattern = self._setting.cell_pattern(self.refinement)
+        self._monitor = Monitor(
+            in_means, self._domain, size, pattern, self.stepping.end, limits, self._warn
+        )
+        self._monitor.expect(self._solution.nodes, self._solution.levels.latest)
+        if state is not None:
+            self._monitor.restore(state.arrays.get("outline_error"))
+        if warning := too_coarse(self._setting, self.refinement):
+            self._warn("outline", warning)
+        for warning in self._solution.void_conditions():
+            self._warn(warning, warning)
+
     def _restore(self, state: State) -> None:
+        if self._domain.settings.aim:
+            self._domain.add_levels(int(state.arrays.get("extra_levels", 0)))
+            error = float(state.arrays.get("solve_error", 1))
+            self._strategy.error = min(self._strategy.error, error)
         carried = self._solution.restore(state)
+        self._control.resume(int(state.arrays.get("order", self._order)))
         row = zip(fields(Report), state.arrays["report"].tolist(), strict=True)
         self.report = Report(*(int(x) if column.type is int else x for column, x in row))
         self._wanted = float(state.arrays["next_step"])
@@ -286,6 +357,7 @@ class Simulation:
     def _restart(self, *, nutrient: bool = True) -> dict[str, Counts]:
         """Start the scheme afresh from the latest level, after a jump in the fields or a term."""
         self._check_rates()
+        self._control.resume(0)
         time = self._solution.levels.time
         self._wanted = first_step(self.stepping, self._wanted, self._next_switch() - time)
         for method in (self._strategy.method(), RESCUE):
@@ -328,6 +400,23 @@ class Simulation:
     def _has_reached(self, time: float) -> bool:
         return self.time >= time * (1 - _ROUNDING)
 
+    def _adapt_mesh(self) -> None:
+        """Remesh if the aim calls for a further level, or a field has outgrown the mesh."""
+        domain, solution = self._domain, self._solution
+        if self._monitor.needs_level(self.time, self.report.nodes):
+            domain.add_levels(domain.extra_levels + 1)
+            try:
+                solution.remesh(self.stepping.end)
+            except BaseException:
+                domain.add_levels(domain.extra_levels - 1)
+                raise
+            self._marking.forget()
+            self._restart()  # the profile settles anew, unlike in the earlier time levels
+            size = domain.fine_size / float(self.model.epsilon)
+            self._log(logging.INFO, f"Step {self.steps + 1}: refining to cells of {size:.2g} ε.")
+        elif solution.is_outgrown(fields_too=self.steps % _FIELD_CHECK == 0):
+            solution.remesh(self.stepping.end)
+
     def _attempt(self, until: float) -> tuple[Advance, Levels, float]:
         """Try steps until one is solved, accurate enough, and inside the fine band.
 
@@ -337,11 +426,15 @@ class Simulation:
         wanted, rescue, widenings = min(self._wanted, self._longest_step()), False, 0
         shortest = min(wanted, until - self.time) / 2**_MOST_REDUCTIONS
         young = len(solution.levels.times) <= _CONTINUATION_STEPS
+        scale = self._monitor.tolerance_factor(self.time)
+        strategy.tighten(stepping.leeway * scale * (stepping.tolerance or 0.0))
         while True:
             tau, time = next_step(stepping, self.time, wanted, until)
+            if solution.data_outgrow(time * (1 - 2 * _ROUNDING)):
+                solution.remesh(stepping.end)
             method = RESCUE if rescue else strategy.method(continuation=young)
             try:
-                step, after = solution.try_step(tau, time, method)
+                step, after = solution.try_step(tau, time, self._control.order, method)
             except StepFailure as failure:
                 trouble, remedy = str(failure), "the robust solver"
                 if rescue or method.phase == "robust" and not self.model.continuation():
@@ -354,14 +447,15 @@ class Simulation:
                 rescue = True
                 continue
 
-            error, tolerance = None, stepping.tolerance
-            if tolerance is not None:
-                error = local_error(self.model, solution.levels, after, self._order, solution.nodes)
-            following = following_step(stepping, tau, wanted, error, self._order)
-            if error is not None and tolerance and error > 1.5 * tolerance:
-                wanted, trouble = following, "the error estimate stayed above time.tolerance"
+            verdict = self._control.judge(
+                solution.levels, after, solution.nodes, tau, wanted, scale
+            )
+            if not verdict.accepted:
+                self._control.order = verdict.order
+                wanted, trouble = verdict.step, "the error estimate stayed above time.tolerance"
             elif solution.reach(after.latest) < OUTSIDE:
-                return step, after, following
+                self._control.order = verdict.order
+                return step, after, verdict.step
             elif widenings < _MOST_WIDENINGS:
                 del step  # it holds the old mesh
                 solution.remesh(stepping.end, after)
@@ -404,6 +498,13 @@ class Simulation:
             **self._solution.measures(),
             seconds=perf_counter() - started,
         )
+
+    def _warn(self, kind: str, text: str) -> None:
+        """Say the first warning of each kind."""
+        if kind not in self._kinds_of_warning:
+            self._kinds_of_warning.add(kind)
+            self.warnings.append(text)
+            self._log(logging.WARNING, text)
 
     def _log(self, level: int, message: str) -> None:
         if self.comm.rank == 0:

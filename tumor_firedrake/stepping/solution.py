@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from ..meshing import adapt
 from ..meshing.ahead import path_ahead
 from ..meshing.cells import lumped_masses
+from ..meshing.demand import Demand
 from ..meshing.domain import Domain
-from ..meshing.refine import Band, interface_points
+from ..meshing.refine import Band, Phases, interface_points
 from ..meshing.space import Nodes
 from ..meshing.transfer import Interpolation, Spread, Transfer, along_interface, in_proportion
 from ..models import Model
@@ -29,6 +30,7 @@ from .boundary import Boundary
 from .garbage import Garbage
 from .initial import Blend, profile, share_of, taped_expression
 from .levels import Levels
+from .marking import Marking
 from .moves import Advance, Cut, Move, Overwrite, Remesh, Restart, cut
 from .stepper import Stepper
 from .strategy import Method
@@ -54,10 +56,12 @@ class Solution:
         domain: Domain,
         scheme: str,
         boundary: Boundary,
+        marking: Marking,
         witness: Callable[[Move], object],
     ) -> None:
         self._model, self._domain, self._scheme, self._boundary = model, domain, scheme, boundary
         self._witness, self._taping = witness, Taping(model.order(scheme))
+        self._marking = marking
         names, transient = model.field_names, model.transient_names
         self._views = Views(names, transient, self._taping)
         spreads: dict[str, Spread] = dict.fromkeys(transient, in_proportion)
@@ -102,6 +106,11 @@ class Solution:
     def snapshot(self, step: int) -> Snapshot:
         return self.levels.snapshot(step, self.nodes, self._model.field_names)
 
+    def phase_slopes(self) -> Array:
+        """|∇u| about each of this rank's nodes."""
+        nodes = self.nodes
+        return nodes.own(self._marking.slopes(nodes.grid, nodes.gather(self.levels.latest[U])))
+
     def parameter(self, name: str) -> Array:
         return self._stepper.parameter(name, self.levels.latest, self.levels.time)
 
@@ -109,12 +118,33 @@ class Solution:
         return self._stepper.void_conditions()
 
     def start(self, shapes: Mapping[str, Shape]) -> None:
-        """Mesh the initial u, and make the shapes the only level."""
-        u, epsilon, domain = shapes["u"], float(self._model.epsilon), self._domain
-        seeds = u.seeds(domain.coarse.dimension) if domain.refinement else np.empty(0)
-        band = domain.band_around(lambda x: profile("initial", u, x, epsilon)[None], seeds)
-        empty = np.zeros((1, len(self._model.field_names), len(band.grid.points)))
-        self._place(band.grid, np.zeros(empty.shape[-1], np.int8), np.zeros(1), empty, named=False)
+        """Mesh the initial fields and the data, and make the shapes the only level."""
+        domain = self._domain
+        epsilon = float(self._model.epsilon)
+        seeds = shapes["u"].seeds(domain.coarse.dimension) if domain.refinement else np.empty(0)
+        demand = self._marking.of_shapes(shapes)
+
+        def place(marks: Phases | None = None) -> Band:
+            def phases(points: Array) -> Array:
+                u = profile("initial", shapes["u"], points, epsilon)
+                return np.vstack([u, marks(points)]) if marks else u[None]
+
+            band = domain.band_around(phases, seeds, demand)
+            self.discard_mesh()
+            empty = np.zeros((1, len(self._model.field_names), len(band.grid.points)))
+            sides = np.zeros(empty.shape[-1], np.int8)
+            self._place(band.grid, sides, np.zeros(1), empty, named=False)
+            return band
+
+        # The data are read from the forms, and those need a mesh.
+        band = place()
+        self._marking.read_data(self._stepper)
+        demand = Demand.union([demand, self._marking.of_data(0.0)], band.grid.dimension)
+        if self._marking.outgrows(band.grid, demand):
+            band = place()
+        if domain.refinement and domain.refinement.mark is not None:
+            for _ in range(2):  # the first pass refines whole coarse cells
+                band = place(self._marks_of(shapes))
         self._blend(shapes, None, band)
 
     def restore(self, state: State) -> bool:
@@ -124,13 +154,16 @@ class Solution:
         domain.check_region(grid)
         carried = not domain.could_make(grid, sides)
         if carried or not domain.refinement:
-            band, matrix = domain.band_following(grid, levels[:1, U])
+            demand = self._marking.of_fields(grid, levels[0]) if domain.refinement else None
+            band, matrix = domain.band_following(grid, levels[:1, U], None, demand)
             if carried:
                 levels = _transfer(grid, band.grid, matrix).apply(levels, self._spreads)
             else:
                 levels = levels[..., matrix.indices]
             grid, sides = band.grid, band.sides(levels[0, U])
         self._place(grid, sides, times, levels, named=bool(domain.refinement and state.step))
+        self._marking.read_data(self._stepper)
+        self._marking.of_data(state.time)
         return carried
 
     def arrays(self) -> dict[str, Array]:
@@ -142,11 +175,13 @@ class Solution:
             "sides": self.nodes.gather(self._sides),
         }
 
-    def try_step(self, tau: float, time: float, method: Method) -> tuple[Advance, Levels]:
+    def try_step(
+        self, tau: float, time: float, order: int, method: Method
+    ) -> tuple[Advance, Levels]:
         """A step and the levels after it, to be passed to `accept`; or StepFailure."""
         stepper = self._stepper
         reach = partial(_reach, self.nodes, self._sides, self._domain.refinement)
-        step = Advance(stepper, self.levels, tau, time, self._fit(method), reach)
+        step = Advance(stepper, self.levels, tau, time, order, self._fit(method), reach)
         return step, self._outcome(step)
 
     def accept(self, move: Move, after: Levels) -> None:
@@ -182,8 +217,11 @@ class Solution:
             share = 1.0 if where is None else share_of(where, points, epsilon)
             return share * profile("u", shapes["u"], points, epsilon) + (1 - share) * u
 
+        demand = self._marking.of_shapes(shapes if where is None else {**shapes, "where": where})
         if "u" in shapes:
-            band = self._make_room(changed, [shapes["u"], *([where] if where else [])])
+            band = self._make_room(changed, [shapes["u"], *([where] if where else [])], demand)
+        elif self._marking.outgrows(self.nodes.grid, demand):
+            band = self._make_room(lambda u, points: u, [], demand)
         self._blend(shapes, where, band)
 
     def resect(self, region: Shape) -> None:
@@ -197,6 +235,25 @@ class Solution:
     def reach(self, fields: Array) -> int:
         """0 while the interface is well inside the fine band; else NEAR or OUTSIDE."""
         return _reach(self.nodes, self._sides, self._domain.refinement, fields)
+
+    def is_outgrown(self, *, fields_too: bool) -> bool:
+        """Whether the interface, a marked node or one of the other fields needs a new mesh."""
+        refinement, latest = self._domain.refinement, self.levels.latest
+        if refinement is None:
+            return False
+        if refinement.every_step or self.reach(latest):
+            return True
+        if refinement.mark is not None:
+            marked = self._stepper.marked(refinement.mark, latest, self.levels.time)
+            if self.nodes.max(1.0 * marked * (np.abs(self._sides) == adapt.OUTSIDE)) > 0:
+                return True
+        if not (fields_too and refinement.tolerance):
+            return False
+        return self._marking.fields_outgrow(self.nodes.grid, self.nodes.gather(latest))
+
+    def data_outgrow(self, time: float) -> bool:
+        """Whether the data of a step that ends at a time need a new mesh."""
+        return self._marking.data_outgrow(self.nodes.grid, time)
 
     def remesh(self, end: float, trial: Levels | None = None) -> None:
         """Build a mesh around the interface, and that of a `trial` step, to last until `end`."""
@@ -232,8 +289,38 @@ class Solution:
         self._built, self.nodes, (self.levels, self._sides) = stepper, space.nodes, own
 
     def _follow(self, phases: Array, path: Array | None = None) -> None:
+        phases = np.vstack([phases, self._marks(self.levels.latest)])
         self.discard_mesh()  # first, so that netgen can have its memory
-        self._move_to(*self._domain.band_following(self.nodes.grid, phases, path))
+        self._move_to(*self._domain.band_following(self.nodes.grid, phases, path, self._demand()))
+
+    def _demand(self, *more: Demand) -> Demand:
+        """All that the present fields and data ask for."""
+        grid = self.nodes.grid
+        of_fields = self._marking.of_fields(grid, self.nodes.gather(self.levels.latest))
+        return Demand.union([of_fields, self._marking.in_force(), *more], grid.dimension)
+
+    def _marks(self, fields: Array) -> Array:
+        """A user's marks on the whole grid, as a phase field that is 0 there and 1 elsewhere.
+
+        The result has one row, or none if there are no marks.
+        """
+        mark = self._domain.settings.mark
+        if mark is None:
+            return np.empty((0, len(self.nodes.grid.points)))
+        return self.nodes.gather(1.0 - self._stepper.marked(mark, fields, self.levels.time))[None]
+
+    def _marks_of(self, shapes: Mapping[str, Shape]) -> Phases:
+        """The marks for fields that have the given shapes, as a function of points."""
+        grid = self.nodes.grid
+        fields = np.zeros((len(self._model.field_names), len(grid.points)))
+        for name, shape in shapes.items():
+            values = profile(
+                _LABELS.get(name, name), shape, grid.points, float(self._model.epsilon)
+            )
+            fields[self._model.field_names.index(name)] = values
+        marks = self._marks(self.nodes.own(fields))
+        interpolation = Interpolation(grid)
+        return lambda points: marks @ interpolation(points).T
 
     def _move_to(self, band: Band, matrix: sp.csr_array) -> None:
         self.discard_mesh()
@@ -244,7 +331,7 @@ class Solution:
         self._note(Remesh(old, self.nodes, transfer, self._spreads), before)
 
     def _make_room(
-        self, changed: Callable[[Array, Array], Array], shapes: Sequence[Shape]
+        self, changed: Callable[[Array, Array], Array], shapes: Sequence[Shape], *more: Demand
     ) -> Band | None:
         """Refine for what u at some points is to be `changed` to, and about the shapes."""
         domain, grid = self._domain, self.nodes.grid
@@ -252,13 +339,16 @@ class Solution:
             return None
         u, interpolation = self.nodes.gather(self.levels.latest[U]), Interpolation(grid)
 
+        marks = self._marks(self.levels.latest)
+
         def phases(points: Array) -> Array:
-            old = interpolation(points) @ u
-            return np.array([old, changed(old, points)])
+            matrix = interpolation(points)
+            old = matrix @ u
+            return np.vstack([old, changed(old, points), marks @ matrix.T])
 
         seeds = [shape.seeds(grid.dimension) for shape in shapes]
         seeds.append(interface_points(grid, u[None], domain.refinement.threshold))
-        band = domain.band_around(phases, np.concatenate(seeds))
+        band = domain.band_around(phases, np.concatenate(seeds), self._demand(*more))
         self._move_to(band, interpolation(band.grid.points))
         return band
 

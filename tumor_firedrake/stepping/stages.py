@@ -143,6 +143,7 @@ class Implicit(Stage):
         self._z, self._residual, self._presets, self._hints = z, residual, presets, hints
         self._penalties, self._bcs, self._held = penalties, [], None
         self._solvers: dict[tuple[str, bool], Newton] = {}
+        self._errors: dict[tuple[str, bool], float] = {}  # what each of them may leave
         self._multipliers: Levels | None = None
         if held is not None:
             tags, self._held = held
@@ -152,9 +153,21 @@ class Implicit(Stage):
             self.used |= self._held.used
             self.twins += [twin for twin in self._held.twins if twin not in self.twins]
 
+    @property
+    def unknown(self) -> fd.Function:
+        return self._z
+
+    @property
+    def boundary_value(self) -> Explicit | None:
+        return self._held
+
     def newton(self, method: Method) -> Newton:
         preset, options = method.choice(self.name)
-        if (key := (preset, method.precise)) not in self._solvers:
+        key = preset, method.precise
+        if key in self._solvers and self._errors[key] > method.error > 0 and not method.precise:
+            self._solvers.pop(key).close()
+        if key not in self._solvers:
+            self._errors[key] = method.error
             usual = self._presets(preset)
             usual = tightened(usual) if method.precise else eased(usual, method.error)
             own = method.others != "robust"  # a rescue does without the user's options

@@ -1,6 +1,6 @@
 """A model's equations on one mesh, as the stages of a step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from firedrake.assemble import get_assembler
 from ..meshing.space import Space
 from ..models import Model, Species
 from ..models.base import SIGMA, U, W
-from ..models.terms import Expr, evaluate
+from ..models.terms import Expr, Term, evaluate
 from ..solvers.presets import Options, Presets
 from ..support.data import Array
 from ..support.errors import InputError
@@ -19,6 +19,7 @@ from ..support.forms import lumped
 from ..treatments import Course
 from .boundary import Boundary
 from .dosing import Dosing
+from .spatial_data import Datum, Formula, FormulaFinder
 from .stages import Explicit, Implicit, Known
 from .surroundings import Surroundings
 
@@ -34,6 +35,7 @@ class Stepper:
         self.around, self._unknowns = Surroundings(space), 2 if model.quasi_steady else 3
         obstacle, ranks = bool(model.continuation()), space.comm.size
         self._presets = Presets(self._unknowns, obstacle, space.grid.dimension, ranks)
+        self._marking: Explicit | None = None
         try:
             self.phase = self._phase()
             self.scalars = [self._nutrient()] if model.quasi_steady else []
@@ -81,9 +83,46 @@ class Stepper:
         names = self.model.field_names
         return self._boundary.void({names[stage.rows[0]]: stage.form for stage in self.scalars})
 
+    def spatial_data(self, time: fd.Constant) -> Iterator[tuple[Datum, bool]]:
+        """All that the forms are given in space, and whether it acts on the boundary alone.
+
+        The formulas have `time` for t, and do not hold on to this mesh.
+        """
+        yield from ((source, False) for source in self.around.varying_sources())
+        for stage in (self.phase, *self.scalars):
+            finder = self._finder(stage.known, time, stage.unknown)
+            integrals = [(i, i.integral_type() == "exterior_facet") for i in stage.form.integrals()]
+            if stage.boundary_value is not None:
+                integrals += [(i, True) for i in stage.boundary_value.form.integrals()]
+            for integral, on_boundary in integrals:
+                yield from ((one, on_boundary) for one in finder.formulas(integral.integrand()))
+
+    def marked(self, mark: Term, fields: Array, time: float) -> Array:
+        """Whether a user's term is positive at each node."""
+        stage = self._mark(mark)
+        stage.known.look(stage.form, fields, time)
+        return stage.values() > 0.5
+
+    def formulas_of_mark(self, mark: Term, time: fd.Constant) -> list[Formula]:
+        stage = self._mark(mark)
+        (integral,) = stage.form.integrals()
+        return list(self._finder(stage.known, time).formulas(integral.integrand()))
+
     def close(self, *, destroy: bool = True) -> None:
         for stage in (self.phase, *self.scalars):
             stage.close(destroy=destroy)
+
+    def _finder(self, known: Known, time: fd.Constant, *unknowns: fd.Function) -> FormulaFinder:
+        fields = [*unknowns, *known.now, *known.base]
+        return FormulaFinder(known.t, fields, [known.tau], self.around.outside() | {known.t: time})
+
+    def _mark(self, mark: Term) -> Explicit:
+        if self._marking is None:
+            known = self._known()
+            value = evaluate("refinement.mark", mark, known.k)
+            holds = value if isinstance(value, ufl.classes.Condition) else ufl.gt(value, 0)
+            self._marking = self.nodal("refinement.mark", U, ufl.conditional(holds, 1, 0), known)
+        return self._marking
 
     def _known(self) -> Known:
         return Known(self.model, self.around)

@@ -48,6 +48,7 @@ class Strategy:
 
     def __init__(self, chosen: Method, dimension: int, adaptive: bool) -> None:
         self._chosen = chosen
+        self.error = chosen.error
         self._limit = max(_BREAK_EVEN[dimension], _BREAK_EVEN_ADAPTIVE * adaptive)
         self._switches = chosen.phase == "auto" and not (
             chosen.options["phase"] or database("phase_")
@@ -57,7 +58,12 @@ class Strategy:
     def method(self, *, continuation: bool = False) -> Method:
         robust = self._switches and self.robust_above < math.inf
         phase = "robust" if robust else self._chosen.phase
-        return replace(self._chosen, phase=phase, continuation=continuation)
+        return replace(self._chosen, phase=phase, continuation=continuation, error=self.error)
+
+    def tighten(self, error: float) -> None:
+        """Let solves leave about an error at most. Each change costs a new solver, so is large."""
+        if error < self.error / 2:
+            self.error = error / 2
 
     def failed(self, tau: float) -> None:
         if self._switches:

@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import VectorElement
 from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import GeometricQuantity
@@ -55,6 +56,10 @@ class Twin:
             self.local = fd.Function(source.function_space())
         else:
             self._interpolate(source.function_space(), space)
+
+    @property
+    def is_uniform(self) -> bool:
+        return isinstance(self.source, fd.Constant) or self.source.ufl_element().family() == "Real"
 
     def _interpolate(self, V: Any, space: Space) -> None:
         name, element = self.source.name(), V.ufl_element()
@@ -143,6 +148,27 @@ class Surroundings:
         """The twins in a localized form, in an order that all ranks share."""
         found = _terminals(form) if self._twins else ()
         return [self._twins[terminal] for terminal in found if terminal in self._twins]
+
+    def outside(self) -> dict[Any, Any]:
+        """For x and each uniform twin, what stands for it on no mesh in particular."""
+        cell = self.space.mesh.ufl_cell()
+        x = ufl.SpatialCoordinate(ufl.Mesh(VectorElement("Lagrange", cell, 1)))
+        twins = [twin for twin in self._twins.values() if twin.is_uniform]
+        return {self.x: x} | {twin.local: twin.source for twin in twins}
+
+    def varying_sources(self) -> list[Map | fd.Function]:
+        """The maps and the user's functions that vary in space, of all that has been made local."""
+        twins = dict.fromkeys(self._twins.values())
+        found = [twin.source for twin in twins if not twin.is_uniform]
+        points = self.space.grid.points
+        for value, _ in self._sampled.values():
+            if isinstance(value, ByTissue):
+                found += value.shares.values()
+            elif isinstance(value, Map):
+                found.append(value)
+            else:
+                found.append(Map(value, points.min(axis=0), points.max(axis=0)))
+        return list({id(one): one for one in found}.values())
 
     def _sample(self, value: Map | ByTissue | Array) -> Expr:
         points = self.space.grid.points  # All of them on all ranks, so that none raises alone.

@@ -1,0 +1,182 @@
+"""The cell sizes that functions other than u ask for, by their error of linear interpolation.
+
+Each size follows from a point's own neighbourhood and one scale of the function. Only NumPy here.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..support.data import Array, Grid
+from .cells import cell_sizes
+from .transfer import rows_matrix
+
+_MOST_SAMPLES = 2e7
+_BATCH = 200_000  # samples that are evaluated at once
+_HALF_WIDTHS = (1, 2, 4, 8)  # of narrow features, in samples
+_CELLS_ACROSS = 12  # a narrow feature, so that even one with sharp edges has its integral to 10%
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Cells within `radius` of each of the `points` are to be at most its entry in `sizes`."""
+
+    points: Array
+    sizes: Array
+    radius: float = 0.0
+
+    @classmethod
+    def union(cls, demands: Iterable["Demand"], dimension: int) -> "Demand":
+        parts = [cls(np.empty((0, dimension)), np.empty(0)), *demands]
+        points = np.concatenate([part.points for part in parts])
+        sizes = np.concatenate([part.sizes for part in parts])
+        return cls(points, sizes, max(part.radius for part in parts))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def nodes(self) -> float:
+        """About the nodes that it takes, if its points lie `radius` apart."""
+        return float(((self.radius / self.sizes) ** self.points.shape[1]).sum())
+
+    def where(self, chosen: Array) -> "Demand":
+        return Demand(self.points[chosen], self.sizes[chosen], self.radius)
+
+    def at_least(self, size: float | Array) -> "Demand":
+        return Demand(self.points, np.maximum(self.sizes, size), self.radius)
+
+
+class GradientJumps:
+    """The interpolation error of P1 functions on a grid, from their gradients about each node.
+
+    In one dimension the two slopes at a node differ from their mean by h|f″|/2, and the error is
+    h²|f″|/8. So the error is taken as h/4 times the standard deviation of the gradient over the
+    node's cells, in the manner of Zienkiewicz and Zhu. `sizes` has the largest h at each node.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        corners = grid.points[grid.cells]
+        self._inverse_edges = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        sizes = cell_sizes(grid.points, grid.cells)
+        volumes = np.broadcast_to(sizes[:, None] ** grid.dimension, grid.cells.shape)
+        patches = rows_matrix(grid.cells, volumes, len(grid.points)).T
+        self._mean = sp.diags_array(1 / patches.sum(axis=1)) @ patches
+        self.sizes = np.zeros(len(grid.points))
+        np.maximum.at(self.sizes, grid.cells.ravel(), np.repeat(sizes, grid.cells.shape[1]))
+
+    def slopes(self, values: Array) -> Array:
+        """The root mean square of the gradient over each node's cells."""
+        gradients = self._gradients(values)
+        return np.asarray(np.sqrt(self._mean @ np.einsum("ci,ci->c", gradients, gradients)))
+
+    def errors(self, values: Array) -> Array:
+        gradients = self._gradients(values)
+        mean_square = self._mean @ np.einsum("ci,ci->c", gradients, gradients)
+        variance = mean_square - ((self._mean @ gradients) ** 2).sum(axis=1)
+        return np.asarray(self.sizes / 4 * np.sqrt(np.maximum(variance, 0)))
+
+    def sizes_for(self, values: Array, allowed: float) -> Array:
+        """The size at each node for which the error, which goes with h², is the allowed one."""
+        ratios = np.maximum(self.errors(values) / max(allowed, 1e-300), 1e-12)
+        return np.asarray(self.sizes / np.sqrt(ratios))
+
+    def _gradients(self, values: Array) -> Array:
+        at_corners = values[self._grid.cells]
+        rises = at_corners[:, 1:] - at_corners[:, :1]
+        return np.asarray(np.einsum("cij,cj->ci", self._inverse_edges, rises))
+
+
+class Scan:
+    """A regular lattice over a box, which has a point in every ball of the diameter `width`.
+
+    A box that would need too many points gets fewer, and `width` says what they are sure to find.
+    """
+
+    def __init__(self, lower: Array, upper: Array, width: float) -> None:
+        extents = upper - lower
+        dimension = len(extents)
+        fewest = (extents.prod() / _MOST_SAMPLES) ** (1 / dimension)
+        self.width = max(width, fewest * math.sqrt(dimension))
+        self.spacing = self.width / math.sqrt(dimension)
+        counts = np.maximum(np.ceil(extents / self.spacing).astype(int) + 1, 3)
+        self._axes = [np.linspace(*ends) for ends in zip(lower, upper, counts, strict=True)]
+
+    def demand(self, function: Callable[[Array], Array], tolerance: float, finest: float) -> Demand:
+        """What a function of points asks for, down to the size `finest` but for narrow features.
+
+        Its error may be `tolerance` times its largest value, or times ten times its mean if that
+        is less. The second bounds the error of its integral. Where it is NaN it asks for nothing.
+        """
+        values = self._values(function)
+        magnitudes = np.abs(np.nan_to_num(values))
+        allowed = tolerance * min(magnitudes.max(), 10 * magnitudes.mean(dtype=float))
+        del magnitudes
+        parts = []
+        stride = 1
+        while min(values.shape) > 2 * stride:
+            coarse = values[(slice(None, None, stride),) * values.ndim]
+            errors = _midpoint_errors(coarse)
+            found = np.argwhere(errors > allowed)
+            if stride == 1:
+                parts.append(self._narrow_features(values, found, errors[tuple(found.T)]))
+            # The errors are those of cells twice the stride wide, and go with h².
+            ratios = np.minimum(errors[tuple(found.T)] / allowed, 4 if stride > 1 else np.inf)
+            sizes = 2 * stride * self.spacing / np.sqrt(ratios, dtype=float)
+            parts.append(Demand(self._points(stride * found), np.maximum(sizes, finest)))
+            stride *= 2
+        return Demand.union(parts, values.ndim)
+
+    def _points(self, indices: Array) -> Array:
+        return np.column_stack([axis[i] for axis, i in zip(self._axes, indices.T, strict=True)])
+
+    def _values(self, function: Callable[[Array], Array]) -> Array:
+        values = np.empty([len(axis) for axis in self._axes], dtype=np.float32)
+        for start in range(0, values.size, _BATCH):
+            numbers = np.arange(start, min(start + _BATCH, values.size))
+            indices = np.column_stack(np.unravel_index(numbers, values.shape))
+            with np.errstate(over="ignore"):
+                values.flat[numbers] = function(self._points(indices))
+        values[np.isinf(values)] = np.nan
+        return values
+
+    def _narrow_features(self, values: Array, found: Array, errors: Array) -> Demand:
+        """Those of the samples `found` that lie on a ridge or in a trough which is not resolved.
+
+        Nodal quadrature gets the integral of a wide feature right even if its edges are sharp. A
+        narrow one needs several cells across, however fine the interface's cells are.
+        """
+        middle = values[tuple(found.T)]
+        heights = np.zeros((len(_HALF_WIDTHS), len(found)))
+        for row, half_width in enumerate(_HALF_WIDTHS):
+            for shift in half_width * np.eye(values.ndim, dtype=int):
+                left, right = (middle - _mirrored(values, found + s) for s in (-shift, shift))
+                height = np.where(left * right > 0, np.minimum(abs(left), abs(right)), 0)
+                heights[row] = np.maximum(heights[row], height)
+        height = heights.max(axis=0)
+        narrow = (height > abs(middle) / 4) & (errors > height / 5)
+        half_widths = np.array(_HALF_WIDTHS)[(heights > height / 2).argmax(axis=0)]
+        sizes = 2 * half_widths * self.spacing / _CELLS_ACROSS
+        return Demand(self._points(found), sizes, self.spacing).where(narrow)
+
+
+def _midpoint_errors(values: Array) -> Array:
+    """How far each sample is from the mean of its two neighbours, along the worst axis.
+
+    A sample on a face gets the error of the next one inside.
+    """
+    errors = np.zeros_like(values)
+    for axis in range(values.ndim):
+        widths = [(1, 1) if other == axis else (0, 0) for other in range(values.ndim)]
+        along = np.pad(np.abs(np.diff(values, 2, axis=axis)) / 2, widths, "edge")
+        np.fmax(errors, along, out=errors)
+    return errors
+
+
+def _mirrored(values: Array, indices: Array) -> Array:
+    """The samples at some indices, continued beyond each face as its mirror image."""
+    last = np.array(values.shape) - 1
+    return values[tuple(np.clip(last - abs(last - abs(indices)), 0, last).T)]
