@@ -18,9 +18,7 @@ import radial  # noqa: E402
 from disc import Disc, truth  # noqa: E402
 from scipy.spatial import Delaunay  # noqa: E402
 
-from tumor_firedrake import GLSS, HKNZ, Refinement  # noqa: E402
-from tumor_firedrake.accuracy import interface_size  # noqa: E402
-from tumor_firedrake.meshing.space import grid_of  # noqa: E402
+from tumor_firedrake import GLSS, HKNZ  # noqa: E402
 from tumor_firedrake.support.data import Grid  # noqa: E402
 
 OTHER = {"surface_tension": 0.05, "chemotaxis": 3.0, "apoptosis": 0.1, "diffusivity": 2.0}
@@ -47,7 +45,6 @@ DISCS = {
     "hknz": Disc(HKNZ(), 0.15, 1.0, 0.01),
     "slow hknz": Disc(HKNZ(epsilon=0.02, proliferation=0.3), 0.3, 1.5, 0.05),
 }
-CLIFFS = {"disc": (0.8, 0.85, 1.0), "obstacle": (0.6,), "hknz": (1.04, 1.3)}
 LIMIT = Disc(GLSS(proliferation=1.0, chemotaxis=2.0), 0.8, 4.0, 0.5)
 
 
@@ -78,10 +75,7 @@ def round_mesh(side):
 
 def measured(disc, simulation, kept):
     exact = kept(f"truth of {disc}", lambda: truth(disc))
-    domain = simulation.domain
-    domain = grid_of(domain) if isinstance(domain, fd.MeshGeometry) else domain
-    size = interface_size(domain, simulation.refinement) / disc.model.epsilon
-    return {"h": size} | disc.measure(simulation, exact)
+    return disc.measure(simulation, exact) | {"warnings": len(simulation.warnings)}
 
 
 def chosen(accuracy, name, kept):
@@ -90,14 +84,6 @@ def chosen(accuracy, name, kept):
     domain = {"domain": round_mesh(disc.side)} if name == "slow hknz" else domain
     domain = {"domain": random_mesh(disc.side), "supply": [1]} if name == "random" else domain
     return measured(disc, disc.simulation(accuracy=accuracy, **domain), kept)
-
-
-def given(name, size, kept):
-    disc, levels = DISCS[name], 0 if name == "hknz" else 5
-    box = disc.box(round(disc.side / (size * disc.model.epsilon * 2**levels)))
-    refinement = Refinement(levels=levels) if levels else None
-    simulation = disc.simulation(box, refinement, scheme="second_order", tolerance=3e-3)
-    return measured(disc, simulation, kept)
 
 
 def limit(epsilon, kept):
@@ -125,7 +111,6 @@ def main():
         return results[name]
 
     rows = {f"{a} {name}": (chosen, a, name) for a in ("standard", "high") for name in DISCS}
-    rows |= {f"cliff {name} {h}": (given, name, h) for name in CLIFFS for h in CLIFFS[name]}
     rows |= {f"limit {epsilon}": (limit, epsilon) for epsilon in (0.08, 0.04, 0.02, 0.01)}
     for start in flags.rows or [""]:
         for name in (name for name in rows if name.startswith(start)):

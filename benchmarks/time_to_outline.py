@@ -1,10 +1,10 @@
-"""Wall time to an outline of known error: release 4058768 and this checkout, side by side.
+"""CPU time to an outline of known error: this checkout beside an earlier commit.
 
-    python benchmarks/time_to_outline.py OUT [NAME ...]
+    python benchmarks/time_to_outline.py OUT [NAME ...] [--against COMMIT]
 
-Each side is one `tumor-firedrake run` on a core of its own, timed as a whole process, after a
-short run has compiled its kernels. The errors are distances from a finer run, which OUT keeps.
-For the body of revolution that run is in the half plane.
+Each side is one `tumor-firedrake run --accuracy standard` on a core of its own, timed as a whole
+process after a short run has compiled its kernels. The errors are distances from a finer run,
+which OUT keeps. For the body of revolution that run is in the half plane.
 """
 
 import argparse
@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -25,15 +24,14 @@ from tumor_firedrake.accuracy.outlines import gaps_between, separation
 from tumor_firedrake.output import fields
 from tumor_firedrake.verification import pieces
 
-RELEASE, CHECKOUT = "4058768", Path(__file__).resolve().parents[1]
+CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 class Race(NamedTuple):
-    """A built-in case, and keys for both sides, for the release alone, and for the finer run."""
+    """A built-in case, and keys for both sides and for the finer run."""
 
     case: str
     both: str
-    release: str
     finer: str
     smaller: tuple[str, ...] = ()  # flags for the run that compiles the kernels
 
@@ -41,48 +39,41 @@ class Race(NamedTuple):
 QUADRANT = "domain.lower=[0,0] domain.cells=[32,32] domain.symmetry=['x','y']"
 OCTANT = "domain.lower=[0,0,0] domain.cells=[7,7,7] domain.symmetry=['x','y','z']"
 BDF2, BAND = "time.scheme=second_order", "refinement.ahead=true refinement.grading=3"
-BDF4 = "time.scheme=fourth_order"
 RACES = {
     "cassini": Race(
         "glss_cassini",
         f"{QUADRANT} time.end=7",
-        f"refinement.levels=5 {BDF2} time.tolerance=3e-3",
-        f"domain.cells=[48,48] refinement.levels=5 {BAND} {BDF4} time.tolerance=1e-3",
+        "accuracy=high",
     ),
     "obstacle": Race(
         "glss_obstacle",
         QUADRANT,
-        f"refinement.levels=6 {BDF2} time.tolerance=3e-3",
         f"domain.cells=[44,44] refinement.levels=6 {BAND} {BDF2} time.tolerance=1e-3 "
         "time.leeway=0.02",
     ),
     "cassini_3d": Race(
         "glss_cassini_3d",
         f"{OCTANT} time.end=0.1",
-        f"domain.cells=[12,12,12] {BDF2} time.tolerance=3e-3",
         "",
         ("--set=refinement.levels=2",),
     ),
     "hknz_three": Race(
         "hknz_three",
         "",
-        f"time.step=1e-6 {BDF4} time.tolerance=1e-4",
-        f"domain.cells=[64,64] refinement.levels=2 {BAND} refinement.grading=4 time.step=1e-6 "
-        f"{BDF4} time.tolerance=3e-4 time.leeway=0.02",
+        "accuracy=high",
     ),
 }
 
 
 def run(code: Path, core: int, case: str, keys: str, out: Path, *flags: str) -> tuple[float, float]:
-    """The seconds that a run takes, and its peak memory in GB."""
+    """The CPU seconds that a run takes, and its peak memory in GB."""
     command = ["taskset", "-c", str(core), sys.executable, "-m", "tumor_firedrake", "run", case]
     command += ["--out", str(out), "--overwrite", *flags, *(f"--set={k}" for k in keys.split())]
     environment = os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1"}
     with tempfile.TemporaryFile() as log:
-        started = time.perf_counter()
         process = subprocess.Popen(command, cwd=code, env=environment, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
-        process.returncode, seconds = status, time.perf_counter() - started
+        process.returncode, seconds = status, usage.ru_utime + usage.ru_stime
         if status:
             log.seek(0)
             raise SystemExit(log.read().decode())
@@ -99,7 +90,7 @@ def outline(folder: Path, which: int = -1) -> object:
 
 
 def converge(name: str, core: int, truth: Path) -> None:
-    case, both, _, finer, _ = RACES[name]
+    case, both, finer, _ = RACES[name]
     if (truth / fields.FINAL).exists():
         return
     if finer:
@@ -110,10 +101,10 @@ def converge(name: str, core: int, truth: Path) -> None:
 
 
 def race(name: str, release: Path, out: Path) -> None:
-    case, both, old, _, smaller = RACES[name]
+    case, both, _, smaller = RACES[name]
     cores, truth = sorted(os.sched_getaffinity(0)), out / f"{name}_finer"
     sides = {
-        "release": (release, cores[0], case, f"{both} {old}", out / f"{name}_release"),
+        "release": (release, cores[0], case, f"{both} accuracy=standard", out / f"{name}_release"),
         "today": (CHECKOUT, cores[-1], case, f"{both} accuracy=standard", out / f"{name}_today"),
     }
     with ThreadPoolExecutor(len(cores)) as pool:
@@ -138,8 +129,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(RACES)}")
+    parser.add_argument("--against", default="55c649a", metavar="COMMIT")
     arguments = parser.parse_args()
-    archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", RELEASE])
+    archive = subprocess.check_output(["git", "-C", CHECKOUT, "archive", arguments.against])
     with tempfile.TemporaryDirectory() as release, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(release, filter="data")
         for name in arguments.names or RACES:
