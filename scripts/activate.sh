@@ -1,4 +1,4 @@
-# shellcheck shell=sh disable=SC1090,SC1091,SC2154
+# shellcheck shell=sh disable=SC1090,SC1091,SC2044,SC2154,SC2218
 # Source this file to enter the environment, and call `deactivate` to leave it.
 
 case $(command -v deactivate) in

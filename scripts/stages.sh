@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2154
 # What the two ways to build an environment share. Each finished stage leaves a stamp, so a second
 # call goes on where the first one stopped. The caller sets `scripts` to this file's folder.
 
