@@ -159,16 +159,16 @@ def test_a_pocket_of_nutrient_that_the_given_cells_resolve_is_kept(cells, width)
 
 def test_a_species_is_followed_as_it_spreads_and_the_mesh_coarsens_again():
     band = Refinement(tolerance=4e-3)
-    run = with_drug({"diffusivity": 2.0}, accuracy=None, refinement=band)
-    run.assign(drug=lambda x: gaussian(x, (3.0, 3.0), 0.05))
-    assert size_at(run, (3, 3)) < EPSILON
+    run = with_drug({"diffusivity": 5.0}, accuracy=None, refinement=band)
+    run.assign(drug=lambda x: gaussian(x, (2.5, 2.5), 0.05))
+    assert size_at(run, (2.5, 2.5)) < EPSILON
     run.run()
     snapshot = run.snapshot()
-    spread = 0.05**2 + 4 * 2.0 * END
-    exact = np.exp(-((snapshot.points - 3) ** 2).sum(axis=1) / spread) / (math.pi * spread)
+    spread = 0.05**2 + 4 * 5.0 * END
+    exact = np.exp(-((snapshot.points - 2.5) ** 2).sum(axis=1) / spread) / (math.pi * spread)
     assert abs(snapshot.species["drug"] - exact).max() < 0.05 * exact.max()
     run.assign(u=-1, where=Balls([[0, 0]], [0.5]))  # which makes a new mesh
-    assert size_at(run, (3, 3)) > EPSILON
+    assert size_at(run, (2.5, 2.5)) > EPSILON
 
 
 @pytest.mark.parametrize("accuracy", [None, slow("standard")])
