@@ -38,7 +38,7 @@ class Grade(NamedTuple):
 
 GRADES = {
     "standard": Grade({2: 0.1, 3: 0.2}, 0.8, 1.5e-2, 4e-3),
-    "high": Grade({2: 0.02, 3: 0.05}, 0.5, 1.5e-3, 1e-3),
+    "high": Grade({2: 0.02, 3: 0.05}, 0.4, 1.5e-3, 1e-3),
 }
 ACCURACIES = tuple(GRADES)
 
