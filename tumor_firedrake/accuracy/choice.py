@@ -43,6 +43,7 @@ GRADES = {
 ACCURACIES = tuple(GRADES)
 
 _COARSE_CELLS = 16  # at least, along the longest side of a box with its mirror images
+_FIXED_MESH = 0.85  # on the size of Q1 cells, which cannot be refined later
 _NEARBY = 10  # ε: an uneven mesh is judged by the cells this close to the first interface
 
 
@@ -95,8 +96,8 @@ def choose(
     grade = GRADES[checks.choice("accuracy", accuracy, ACCURACIES)]
     domain = setting.domain
     size = grade.size * setting.largest_size(aligned=setting.can_align)
-    if not setting.simplicial:  # it cannot be refined later
-        size *= 0.85
+    if not setting.simplicial:
+        size *= _FIXED_MESH
     feature = setting.epsilon
     if isinstance(domain, Box):
         feature = min(feature, 2 * interface_size(domain, None))  # all that the given cells resolve

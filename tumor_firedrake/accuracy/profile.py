@@ -43,7 +43,9 @@ class Profile:
         left, right = psi(np.array([-1.0, 1.0]))
         excess = psi(_U) - right
         rounding = 1e-9 * np.abs(excess).max()
-        if not (np.isfinite(excess).all() and abs(left - right) < rounding > -excess.min()):
+        equally_deep = abs(left - right) < rounding
+        are_minima = excess.min() > -rounding
+        if not (np.isfinite(excess).all() and equally_deep and are_minima):
             return None
         return cls(np.sqrt(2 * np.maximum(excess, 1e-7 * rounding)))
 
@@ -84,8 +86,8 @@ class Profile:
 
         With s = κh²/24, a lattice's term in cos 4θ gives s/4. Irregular cells have one in cos 2θ,
         which gives up to 2s. The next order in s and the barrier remain in any case. Their two
-        factors are the most that was measured against the radial solution, on the seeds from 1000
-        on of benchmarks/random_tumors.py.
+        factors are fitted to the radial solution on the seeds from 1000 on of
+        benchmarks/random_tumors.py, and the 2 of irregular cells to one distorted mesh.
         """
         s = self.sharpness * spacing**2 / 24
         leading = {Pattern.CORRECTED: 0.0, Pattern.IRREGULAR: 2 * s}.get(pattern, s / 4)

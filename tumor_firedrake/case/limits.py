@@ -102,9 +102,9 @@ def check_refinement(
     interface = (np.abs(survey.values) <= 1 - refinement.threshold).sum() * spacing.prod()
     layers = 2 + (0 if refinement.every_step else 2 * refinement.padding)
     band = min(interface + area * layers * fine, volume)
-    nodes = band / fine**dimension + coarse * 2.0 ** (dimension * refinement.uniform) * bool(
-        refinement.uniform
-    )
+    nodes = band / fine**dimension
+    if refinement.uniform:
+        nodes += coarse * 2.0 ** (dimension * refinement.uniform)
     estimate = float(f"{nodes:.2g}") if refinement.levels else 0
     try:
         check_size(estimate, limits.nodes, "nodes")

@@ -17,12 +17,13 @@ from .levels import Levels
 from .outline_error import CORE, OutlineError
 
 _MOST_EXTRA_LEVELS = 2
-_PATIENCE = 0.1  # of the run, or of the time in which a ripple grows e-fold
-_UNAIMED = 2.0  # times the aim of `standard`, from which a run with its own mesh warns
+_WAITING_TIME = 0.1  # of the run, or of the time in which a ripple grows e-fold
+_AIM_OF_OWN_MESH = 2.0  # times the aim of `standard`, from which a run with its own mesh warns
 _FULL_TOLERANCE = 50.0  # ε moved, below which the steps' tolerance shrinks with the distance
 _LEAST_FACTOR = 0.005  # on that tolerance
 _OVERSHOOT = 0.25  # of u beyond the wells, or beyond its own initial values
-_FLAT, _STEEP = 0.4, 1.3  # times the slope of the flat interface
+_FLAT = 0.4  # times the equilibrium profile's slope, below which u is no interface
+_STEEP = 1.3  # times that slope, above which the potential is not the expected one
 _SHEET = 3.0  # ε: a flat region is a sheet if it has the volume of a square or cube this wide
 
 _VERIFY = (
@@ -132,7 +133,7 @@ class Monitor:
 
         Waiting costs little as long as a small part of the run, and of a ripple's growth, is gone.
         """
-        return time * max(1 / self._end, self.error.growth_rate) >= _PATIENCE
+        return time * max(1 / self._end, self.error.growth_rate) >= _WAITING_TIME
 
     def _can_refine(self, nodes: int) -> bool:
         domain = self._domain
@@ -156,7 +157,10 @@ class Monitor:
 
     def _check_outline(self, time: float, nodes: int) -> None:
         domain = self._domain
-        aim = domain.settings.aim or _UNAIMED * GRADES["standard"].aims[domain.coarse.dimension]
+        aim = (
+            domain.settings.aim
+            or _AIM_OF_OWN_MESH * GRADES["standard"].aims[domain.coarse.dimension]
+        )
         distance = self.error.distance(self._end - time)
         amplified = self.error.amplified
         deformed = self.error.deformation(self._size)

@@ -357,7 +357,7 @@ class Simulation:
     def _restart(self, *, nutrient: bool = True) -> dict[str, Counts]:
         """Start the scheme afresh from the latest level, after a jump in the fields or a term."""
         self._check_rates()
-        self._control.resume(0)
+        self._control.restart()
         time = self._solution.levels.time
         self._wanted = first_step(self.stepping, self._wanted, self._next_switch() - time)
         for method in (self._strategy.method(), RESCUE):

@@ -296,8 +296,10 @@ class Solution:
     def _demand(self, *more: Demand) -> Demand:
         """All that the present fields and data ask for."""
         grid = self.nodes.grid
-        of_fields = self._marking.of_fields(grid, self.nodes.gather(self.levels.latest))
-        return Demand.union([of_fields, self._marking.in_force(), *more], grid.dimension)
+        demands = [self._marking.in_force(), *more]
+        if self._domain.settings.tolerance:  # else the fields need not be gathered
+            demands.insert(0, self._marking.of_fields(grid, self.nodes.gather(self.levels.latest)))
+        return Demand.union(demands, grid.dimension)
 
     def _marks(self, fields: Array) -> Array:
         """A user's marks on the whole grid, as a phase field that is 0 there and 1 elsewhere.

@@ -35,7 +35,7 @@ class Stepper:
         self.around, self._unknowns = Surroundings(space), 2 if model.quasi_steady else 3
         obstacle, ranks = bool(model.continuation()), space.comm.size
         self._presets = Presets(self._unknowns, obstacle, space.grid.dimension, ranks)
-        self._marking: Explicit | None = None
+        self._mark_stage: Explicit | None = None
         try:
             self.phase = self._phase()
             self.scalars = [self._nutrient()] if model.quasi_steady else []
@@ -117,12 +117,12 @@ class Stepper:
         return FormulaFinder(known.t, fields, [known.tau], self.around.outside() | {known.t: time})
 
     def _mark(self, mark: Term) -> Explicit:
-        if self._marking is None:
+        if self._mark_stage is None:
             known = self._known()
             value = evaluate("refinement.mark", mark, known.k)
             holds = value if isinstance(value, ufl.classes.Condition) else ufl.gt(value, 0)
-            self._marking = self.nodal("refinement.mark", U, ufl.conditional(holds, 1, 0), known)
-        return self._marking
+            self._mark_stage = self.nodal("refinement.mark", U, ufl.conditional(holds, 1, 0), known)
+        return self._mark_stage
 
     def _known(self) -> Known:
         return Known(self.model, self.around)

@@ -110,6 +110,10 @@ class StepControl:
         self._lowest = min(self._highest, 2) if stepping.tolerance else self._highest
         self.order = self._lowest
 
+    def restart(self) -> None:
+        """Go back to the lowest order, for a history of one time level."""
+        self.order = self._lowest
+
     def resume(self, order: int) -> None:
         """Go on with an order, or the nearest that the scheme has."""
         self.order = min(max(order, self._lowest), self._highest)
