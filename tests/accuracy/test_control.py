@@ -87,6 +87,17 @@ def test_an_aim_that_the_limits_forbid_is_warned_of_in_the_folder(tmp_path):
     assert "more than 10%" in warning and "standard" not in warning
 
 
+def test_a_repeat_that_warns_does_not_advise_standard():
+    tumor = replace(SLOW, radius=5.0, end=0.1)
+    first = tumor.simulation(accuracy="standard")
+    band = replace(first.refinement, aim=None, uniform=1)
+    ball = Balls([[0, 0]], [tumor.radius])
+    repeat = Simulation(tumor.model, first.domain, ball, first.stepping, refinement=band)
+    repeat.run()
+    (warning,) = repeat.warnings
+    assert "verify" in warning and "standard" not in warning
+
+
 @pytest.mark.slow
 def test_a_disc_that_chemotaxis_makes_unstable_warns():
     model = GLSS(epsilon=0.04, source=lambda u, sigma: 0.1 * sigma * (1 + u))

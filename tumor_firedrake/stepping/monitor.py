@@ -175,7 +175,8 @@ class Monitor:
         else:
             return
         advice = _VERIFY
-        if not domain.settings.aim:
+        is_repeat = domain.settings.uniform > 0  # as those of `verify` are: finer than `standard`
+        if not (domain.settings.aim or is_repeat):
             advice = 'Run with --accuracy standard (accuracy="standard" in Python).'
         self._warn(
             "outline",
