@@ -18,7 +18,7 @@ _MODULES = {
     "inputs": "Organ read_map",
     "case": "load_case",
     "models": "GLSS HKNZ Potential Species",
-    "stepping.simulation": "Simulation",
+    "simulation": "Simulation",
     "runner": "build load_state record run_case",
     "verification": "verify",
     "calibration": "calibrate",

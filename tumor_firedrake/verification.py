@@ -30,8 +30,8 @@ from .output.progress import Progress, showing_messages
 from .parameters import Box, MeshLimits, Refinement, TimeStepping
 from .plotting.geometry import Scene
 from .runner import build, run_case
+from .simulation import Simulation
 from .stepping.origin import Assignment
-from .stepping.simulation import Simulation
 from .support.data import Array, Grid, Report, Snapshot
 from .support.errors import InputError, SolveError
 from .support.ranks import on_root

@@ -16,11 +16,11 @@ from tumor_firedrake import Balls, Box, Refinement, TimeStepping, load_case
 from tumor_firedrake.calibration.band import fixed_band
 from tumor_firedrake.calibration.objective import Objective
 from tumor_firedrake.calibration.request import fittable
+from tumor_firedrake.inference.trajectory import checkpoints_for
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field
-from tumor_firedrake.stepping.moves import Advance
-from tumor_firedrake.stepping.trajectory import checkpoints_for
+from tumor_firedrake.stepping.operations import TimeStep
 
 BOX = Box([0.0, -0.9], [1.0, 1.0], [7, 12], symmetry=["x"])
 SCHEMES = [("smooth", "paper"), ("smooth", "second_order"), ("hknz", "paper")]
@@ -128,14 +128,14 @@ def test_checkpoints_bound_the_states_and_the_solves_and_keep_the_gradient(monke
     objective, values = objective_of(case, steps=(4, 9), names=["proliferation"])
     expected = objective.value_and_gradient(values)
 
-    alive, counts, advance = weakref.WeakSet(), [], Advance.forward
+    alive, counts, advance = weakref.WeakSet(), [], TimeStep.forward
 
     def counting(self, levels, values):
         alive.add(levels := advance(self, levels, values))
         counts.append(len(alive))
         return levels
 
-    monkeypatch.setattr(Advance, "forward", counting)
+    monkeypatch.setattr(TimeStep, "forward", counting)
     objective.run.checkpoints = 4
     value, gradient = objective.value_and_gradient(values)
     assert (value, *gradient) == pytest.approx((expected[0], *expected[1]), rel=1e-9)

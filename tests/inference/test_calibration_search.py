@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from tumor_firedrake.calibration.identifiability import gauss_newton, spreads, undetermined
 from tumor_firedrake.calibration.search import Search
-from tumor_firedrake.solvers.newton import StepFailure
+from tumor_firedrake.support.errors import StepFailure
 
 
 def search(target, fails_above=np.inf, high=1e4):

@@ -14,10 +14,10 @@ from tumor_firedrake.meshing import adapt
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.meshing.cells import cell_sizes
+from tumor_firedrake.meshing.geometry import Interpolation, OutsideError, search_tree
 from tumor_firedrake.meshing.space import grid_of
-from tumor_firedrake.meshing.transfer import Interpolation, OutsideError, along_interface
+from tumor_firedrake.meshing.transfer import along_interface
 from tumor_firedrake.support.data import Grid
-from tumor_firedrake.support.points import search_tree
 
 
 def band_around(shape, dimension, refinement, epsilon=0.03):

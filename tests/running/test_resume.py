@@ -19,7 +19,7 @@ from tumor_firedrake.output.checkpoints import list_checkpoints
 from tumor_firedrake.output.fields import read_index
 from tumor_firedrake.output.history import read_history
 from tumor_firedrake.runner import build, load_state, record, recorder
-from tumor_firedrake.stepping.simulation import Simulation
+from tumor_firedrake.simulation import Simulation
 from tumor_firedrake.support.errors import InputError, SolveError
 
 CASE = """
@@ -59,7 +59,7 @@ DISTURBED = """
 import os, signal, sys
 from tumor_firedrake.cli import main
 words, sys.argv = sys.argv[1:], sys.argv[:1]
-from tumor_firedrake.stepping.simulation import Simulation
+from tumor_firedrake.simulation import Simulation
 
 def step(self, until=None, undisturbed=Simulation.step):
     if self.steps == 5 and self.comm.rank == self.comm.size - 1:

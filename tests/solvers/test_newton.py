@@ -10,9 +10,10 @@ from firedrake.petsc import PETSc
 from small import after, distance, simulation
 
 from tumor_firedrake import Refinement
-from tumor_firedrake.solvers.newton import Newton, StepFailure
+from tumor_firedrake.solvers.newton import Newton
 from tumor_firedrake.solvers.options import settle
 from tumor_firedrake.solvers.presets import Presets
+from tumor_firedrake.support.errors import StepFailure
 from tumor_firedrake.support.forms import lumped
 
 SYSTEMS = [(2, preset) for preset in ("auto", "robust", "balanced", "direct")]

@@ -7,12 +7,12 @@ from itertools import combinations
 import numpy as np
 
 from ..meshing.cells import bisections, cell_sizes, mesh_size
+from ..meshing.geometry import search_tree
 from ..meshing.lattice import is_lattice
 from ..parameters import AXES, Box, Refinement
 from ..shapes import Shape
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.points import search_tree
 
 _ROUNDING = 1 + 1e-9
 _ABSURD = 1e15  # cells along an axis: `limits` refuses far fewer

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ..meshing.geometry import distances_to
 from ..support.data import Array, Snapshot
-from ..support.points import distances_to
 
 _SIDES = [(0, 1), (1, 2), (2, 3), (3, 0)]
 _HEXAHEDRON = [*_SIDES, *((a + 4, b + 4) for a, b in _SIDES), *((a, a + 4) for a in range(4))]

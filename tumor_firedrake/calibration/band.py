@@ -10,11 +10,11 @@ from ..case import Case
 from ..case.limits import check_refinement
 from ..meshing.adapt import initial_band
 from ..meshing.box import box_grid
+from ..meshing.geometry import search_tree
 from ..meshing.refine import Band
 from ..parameters import Box, Refinement
 from ..shapes import Shape
 from ..support.data import Array, Grid
-from ..support.points import search_tree
 
 
 def fixed_refinement(case: Case) -> Refinement | None:

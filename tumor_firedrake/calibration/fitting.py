@@ -17,10 +17,9 @@ from ..meshing.refine import Band, interface_cells
 from ..output.folder import RunFolder
 from ..output.progress import showing_messages
 from ..shapes import Sampled, Shape
-from ..solvers.newton import StepFailure
 from ..support import checks
 from ..support.data import Snapshot
-from ..support.errors import SolveError
+from ..support.errors import SolveError, StepFailure
 from ..support.ranks import Interrupted, on_root
 from . import result
 from .band import fixed_refinement

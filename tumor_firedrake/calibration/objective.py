@@ -11,17 +11,16 @@ import pyadjoint
 from mpi4py import MPI
 
 from ..case import Case
+from ..inference.trajectory import Trajectory
 from ..models.base import U
 from ..parameters import Box, check_growth_limit
 from ..runner.runs import arguments_of
 from ..shapes import Shape
 from ..shapes.scales import ball_radius
-from ..solvers.newton import StepFailure
-from ..stepping.levels import Levels
-from ..stepping.surroundings import Values
-from ..stepping.trajectory import Trajectory
+from ..stepping.coefficients import ControlValues
+from ..stepping.history import History
 from ..support.data import Array, Snapshot
-from ..support.errors import InputError
+from ..support.errors import InputError, StepFailure
 from .band import fixed_band
 from .misfit import Misfit, VolumeMisfit, slope_in_epsilon
 from .unknowns import values_of, with_values
@@ -110,7 +109,7 @@ class Objective:
     def value_and_gradient(self, values: Array) -> tuple[float, Array]:
         given, direct = self._given(values), np.zeros(2)  # the misfit, and its own slope in ε
 
-        def seed(levels: Levels) -> Array:
+        def seed(levels: History) -> Array:
             u, slope = levels.latest[U], np.zeros_like(levels.latest)
             for misfit in self._at(levels):
                 residuals = misfit.residuals(u, self._epsilon)
@@ -132,7 +131,7 @@ class Objective:
             raise StepFailure("the gradient is not finite")
         return float(value), gradient
 
-    def _given(self, values: Array) -> Values:
+    def _given(self, values: Array) -> ControlValues:
         case = self._case
         try:
             parameters = with_values(case, dict(zip(self.names, values, strict=True))).parameters
@@ -143,10 +142,10 @@ class Objective:
         self._epsilon = parameters.epsilon
         return {f: np.array([x]) for f, x in zip(self._controls.values(), values, strict=True)}
 
-    def _at(self, levels: Levels) -> list[Misfit | VolumeMisfit]:
+    def _at(self, levels: History) -> list[Misfit | VolumeMisfit]:
         return [misfit for time, misfit in self._misfits if time == levels.time]
 
-    def _seen(self, values: Array) -> Iterator[tuple[int, Levels, Misfit | VolumeMisfit]]:
+    def _seen(self, values: Array) -> Iterator[tuple[int, History, Misfit | VolumeMisfit]]:
         """The step's number, its levels and the misfit at each observed time."""
         for step, levels in enumerate(self.run.replay(self._given(values)), start=1):
             yield from ((step, levels, misfit) for misfit in self._at(levels))

@@ -11,13 +11,13 @@ from ..inputs.meshes import measure
 from ..inputs.options import PLACING
 from ..maps import Map
 from ..meshing.cells import mesh_size
+from ..meshing.geometry import search_tree
 from ..parameters import HKNZParameters, ModelParameters, Refinement
 from ..shapes import Mask, Shape
 from ..shapes.scales import radius_of, suggested_epsilon, volume_of
 from ..support import checks
 from ..support.data import Grid, Snapshot
 from ..support.errors import InputError
-from ..support.points import search_tree
 from .syntax import Tables
 
 SIZES = ("size", "detail", "reach")

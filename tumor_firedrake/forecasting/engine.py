@@ -11,33 +11,18 @@ from ..calibration.band import fixed_band
 from ..calibration.objective import controls_for
 from ..calibration.unknowns import with_values
 from ..case import Case
+from ..inference.trajectory import Trajectory
+from ..meshing.geometry import search_tree
 from ..models.base import SIGMA, U
 from ..runner.runs import arguments_of
-from ..shapes import Shape
 from ..shapes.base import tanh_profile
-from ..stepping.levels import Levels
-from ..stepping.moves import Advance, Move
-from ..stepping.trajectory import Trajectory
+from ..stepping.history import History
+from ..stepping.operations import TimeStep
 from ..support.data import Array, Snapshot
-from ..support.points import search_tree
 from ..treatments import shifted
 from .series import Series
 
 _EDGE = 0.9  # of |u|, up to which u itself tells the distance from the outline
-
-
-class _Stretches(Trajectory):
-    _precise = False
-
-    def stretch(self, shape: Shape, until: float) -> list[Move]:
-        """Run from a shape, and return the moves that do not depend on it."""
-        self.assign(u=shape)
-        first = len(self.moves)
-        with self._changing():
-            self._resect()
-            self._restart()
-        self.run(until)
-        return self.moves[first:]
 
 
 class Engine:
@@ -68,13 +53,13 @@ class Engine:
             "time": replace(case.time, end=series.day - self._zero),
             "refinement": None,
         }
-        self._run = run = _Stretches(**arguments, comm=comm)
+        self._run = run = Trajectory(**arguments, comm=comm, precise=False)
         self._times = [day - self._zero for day in (*series.days[first:], series.day)]
         self._moves = [
-            run.stretch(*pair) for pair in zip(masks[first:], self._times[1:], strict=True)
+            run.run_from(*pair) for pair in zip(masks[first:], self._times[1:], strict=True)
         ]
         for moves in self._moves[:-1]:  # A scan comes before the resection of its day.
-            while not isinstance(moves[-1], Advance):
+            while not isinstance(moves[-1], TimeStep):
                 moves.pop()
         self.epsilon, self.points = case.parameters.epsilon, self.grid.points
         self._mass = run.nodes.gather(run.nodes.mass)
@@ -94,7 +79,7 @@ class Engine:
         given = {control: np.array([values[name]]) for name, control in self._controls.items()}
         fields = np.zeros((3, len(nodes.mass)))
         fields[U], fields[SIGMA] = nodes.own(self.profile(scan, offset)), 1.0
-        levels = Levels.single(self._times[place], fields)
+        levels = History.single(self._times[place], fields)
         for move in self._moves[place]:
             levels = move.replay(levels, given)
             yield levels.time + self._zero, nodes.gather(levels.latest[U])

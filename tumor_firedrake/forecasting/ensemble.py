@@ -9,8 +9,8 @@ from scipy.ndimage import binary_propagation, gaussian_filter
 from scipy.stats import norm
 
 from ..shapes.scales import ball_radius
-from ..solvers.newton import StepFailure
 from ..support.data import Array
+from ..support.errors import StepFailure
 from .canvas import Canvas
 from .engine import Engine
 from .fitting import Posterior

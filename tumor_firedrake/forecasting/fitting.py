@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..shapes.scales import ball_radius
-from ..solvers.newton import StepFailure
 from ..support.data import Array
+from ..support.errors import StepFailure
 from .engine import Engine
 from .rates import SPEED, Rates
 from .series import Series

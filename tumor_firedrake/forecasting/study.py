@@ -10,11 +10,10 @@ import pyadjoint
 
 from ..calibration.keeping import Keeper
 from ..case import Case
+from ..inference.trajectory import SilentSimulation
 from ..runner.runs import arguments_of
-from ..solvers.newton import StepFailure
-from ..stepping.trajectory import Silent
 from ..support.data import Array
-from ..support.errors import SolveError
+from ..support.errors import SolveError, StepFailure
 from ..treatments import marks
 from . import scales
 from .canvas import Canvas
@@ -119,7 +118,7 @@ class Study:
         """The forecast is the run of the case that is saved, and owes nothing to the engine."""
         case = rates.fitted_case(rates.values(posterior.mean, names))
         self._say(f"forecasting {self._series.text_of(self._series.day)}")
-        simulation = Silent(**arguments_of(case), comm=self._comm)
+        simulation = SilentSimulation(**arguments_of(case), comm=self._comm)
         while not simulation.finished:
             simulation.step()
             self._keeper.check()

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..meshing.geometry import search_tree
 from ..shapes.pixels import marked
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.points import search_tree
 
 _SAMPLE = 400_000  # pixels from which an image is judged
 _FEW = 32  # Whole numbers that span no more than this are labels, however they lie.

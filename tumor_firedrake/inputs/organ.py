@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..maps import Map
+from ..meshing.geometry import search_tree
 from ..shapes import Sampled, Shape
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.points import search_tree
 from . import coefficients
 from .confined import Confined, holds
 from .files import MAX_VOXELS, check_size, locate

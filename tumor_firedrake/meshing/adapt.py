@@ -9,9 +9,9 @@ from ..parameters import Refinement
 from ..support.data import Array, Grid
 from ..support.ranks import in_shares
 from .demand import Demand
+from .geometry import Interpolation
 from .lattice import Lattice
 from .refine import Band, Phases, interface_cells, interface_points, refine
-from .transfer import Interpolation
 
 NEAR, OUTSIDE = 1, 2  # the magnitudes of `Band.sides`
 

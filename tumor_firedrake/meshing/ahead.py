@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..support.data import Array, Grid
-from ..support.points import search_tree
+from .geometry import search_tree
 
 # A remesh costs about as much as ten steps, and a band is about twelve fine cells wide. If the
 # interface moves δ cells a step, a mesh that lasts √(10 · 12 / δ) steps is the cheapest.

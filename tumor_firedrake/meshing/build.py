@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.points import search_tree
 from . import topology
 from .entities import Entities
+from .geometry import search_tree
 from .partition import ranks_of_cells
 
 _PLEX_FROM_VTK_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]

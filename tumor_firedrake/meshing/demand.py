@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..support.data import Array, Grid
+from ..support.sparse import rows_matrix
 from .cells import cell_sizes
-from .transfer import rows_matrix
 
 _MOST_SAMPLES = 2e7
 _BATCH = 200_000  # samples that are evaluated at once

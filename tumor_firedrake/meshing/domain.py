@@ -13,16 +13,15 @@ from ..parameters import AXES, Box, Refinement
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.points import distances_to, search_tree
 from . import adapt
 from .box import box_grid
 from .build import build_mesh
 from .cells import cell_sizes, lumped_masses, mesh_size, tag_moments
 from .demand import Demand
+from .geometry import Interpolation, OutsideError, distances_to, search_tree
 from .lattice import Lattice
 from .refine import Band, Phases
 from .space import Space, boundary_tags, grid_of
-from .transfer import Interpolation, OutsideError
 
 Tags = tuple[int, ...] | str  # some boundary tags, or "on_boundary"
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..support.data import Array, Grid
+from ..support.sparse import rows_matrix
 from .entities import Entities
-from .transfer import rows_matrix
 
 
 def ranks_of_cells(grid: Grid, ranks: int) -> Array:

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
-from ..support.points import search_tree
 from ..support.ranks import in_shares
+from ..support.sparse import rows_matrix
 from .cells import bisections, cell_sizes
 from .demand import Demand
+from .geometry import search_tree
 from .lattice import Lattice
 from .split import Splitter
-from .transfer import rows_matrix
 
 # From points to one or more phase fields there, of shape (fields, points).
 Phases = Callable[[Array], Array]

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 from ..support.forms import lumped
-from ..support.points import search_tree
+from .geometry import search_tree
 
 _VTK_FROM_FIREDRAKE = [0, 1, 3, 2, 4, 5, 7, 6]
 

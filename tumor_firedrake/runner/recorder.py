@@ -19,7 +19,7 @@ from ..support.errors import SolveError
 from ..support.ranks import Interrupted, deferring_signals, on_root
 
 if TYPE_CHECKING:
-    from ..stepping.simulation import Simulation
+    from ..simulation import Simulation
 
 CHECKPOINT_SECONDS = 600.0
 

@@ -19,7 +19,7 @@ from ..output.checkpoints import newest_state
 from ..output.folder import RunFolder
 from ..output.progress import showing_messages
 from ..parameters import Box, TimeStepping
-from ..stepping.simulation import Simulation
+from ..simulation import Simulation
 from ..support import checks
 from ..support.data import Snapshot, State
 from ..support.errors import InputError

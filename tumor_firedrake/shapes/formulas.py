@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..meshing.geometry import search_tree
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.points import search_tree
 from .base import Shape, point_text, span_text, tanh_profile
 
 

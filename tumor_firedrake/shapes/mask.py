@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..meshing.geometry import search_tree
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.points import search_tree
 from .base import Bounds, tanh_profile
 from .pixels import Pieces
 from .sampled import Sampled, crossings, interpolate, thin_out

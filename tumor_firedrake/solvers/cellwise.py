@@ -23,8 +23,8 @@ from tsfc.kernel_args import (
 )
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from ..meshing.transfer import rows_matrix
 from ..support.data import Array
+from ..support.sparse import rows_matrix
 
 Key = TypeVar("Key")
 

@@ -9,17 +9,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..support.errors import InputError
+from ..support.errors import InputError, StepFailure
 
 _NO_MEMORY = 55
 # PETSc's codes for an unsupported request, a bad argument, an unknown type and a missing factor.
 _BAD_OPTION = {56, 58, 62, 63, 73, 75, 86, 92}
 # MUMPS's codes for a failed allocation or a limit too low, and for too small a workspace.
 _MUMPS_MEMORY, _MUMPS_WORKSPACE = {-5, -7, -13, -19}, {-8, -9, -11, -14, -15, -17, -20}
-
-
-class StepFailure(Exception):
-    """One attempt at a step failed; another solver or a smaller step may succeed."""
 
 
 class LinearFailure(StepFailure):

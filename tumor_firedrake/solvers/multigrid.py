@@ -5,9 +5,9 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..meshing.transfer import rows_matrix
+from ..meshing.geometry import search_tree
 from ..support.data import Array
-from ..support.points import search_tree
+from ..support.sparse import rows_matrix
 from .assembly import InterleavedMatrix
 
 _ROUNDING = 1e-6  # of a cell

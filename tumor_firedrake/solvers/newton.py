@@ -17,11 +17,11 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
 
 from ..support.data import Array
+from ..support.errors import StepFailure as StepFailure
 from .acceptance import Verdict, steady_mass
 from .assembly import InterleavedMatrix, held_nodes, product
 from .balance import interface_shift
 from .failures import LinearFailure as LinearFailure
-from .failures import StepFailure as StepFailure
 from .failures import abandon, check_memory, explain
 from .interleaved import interleaved
 from .options import Settings

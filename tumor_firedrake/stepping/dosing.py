@@ -8,7 +8,7 @@ import ufl
 
 from ..models import Weights
 from ..treatments import Course
-from .surroundings import Surroundings
+from .coefficients import Surroundings
 
 
 class Dosing:

@@ -22,11 +22,11 @@ from ..shapes import Shape
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 from ..support.forms import Nodal, NotNodalError
-from .levels import Levels
-from .moves import Gradient, Move
+from .coefficients import ControlValues, flat
+from .history import History
+from .operations import Gradient, Operation
 from .spatial_data import Datum, Formula
 from .stages import Explicit
-from .surroundings import Values, flat
 
 _SAMPLES = 1e6
 
@@ -94,7 +94,7 @@ def taped_expression(shape: Shape) -> Any:
     return data if isinstance(data, ufl.core.expr.Expr) and extract_coefficients(data) else None
 
 
-class Blend(Move):
+class Blend(Operation):
     """Put a shape's profile into one field of the latest level, as far as `share` says.
 
     Args:
@@ -120,13 +120,18 @@ class Blend(Move):
         if isinstance(epsilon, fd.Function | fd.Constant) and epsilon not in set(self.sources):
             self.sources.append(epsilon)
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         fields = levels.latest.copy()
         fields[self._row] = self._blend(fields[self._row], values, self._width(values))
         return levels.with_latest(fields)
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         seed, epsilon, rest = adjoint[0, self._row], self._width(values), adjoint.copy()
         share, gradient = self._share(epsilon), {}
@@ -145,7 +150,7 @@ class Blend(Move):
             gradient[self._epsilon] = gradient.get(self._epsilon, 0) + np.array([slope])
         return rest, gradient
 
-    def _width(self, values: Values) -> float:
+    def _width(self, values: ControlValues) -> float:
         epsilon = self._epsilon
         if isinstance(epsilon, Real):
             return float(epsilon)
@@ -158,7 +163,7 @@ class Blend(Move):
             else self._space.own(share_of(self._where, self._space.grid.points, epsilon))
         )
 
-    def _blend(self, old: Array, values: Values, epsilon: float) -> Array:
+    def _blend(self, old: Array, values: ControlValues, epsilon: float) -> Array:
         for twin in self._twins:
             twin.load(values)
         if self._formula:

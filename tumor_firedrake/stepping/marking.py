@@ -19,10 +19,10 @@ from ..shapes.base import point_text
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 from ..support.forms import lumped
+from .coefficients import flat
 from .initial import data_of
 from .spatial_data import Datum, Formula
 from .stepper import Stepper
-from .surroundings import flat
 
 _OVERSIZE = 1.5  # a cell may have about twice the allowed error before the mesh is made again
 _MARK_TOLERANCE = 0.1  # enough to find the edges of a marked region

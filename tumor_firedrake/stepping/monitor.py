@@ -13,7 +13,7 @@ from ..models import Model
 from ..models.base import U
 from ..parameters import MeshLimits
 from ..support.data import Array
-from .levels import Levels
+from .history import History
 from .outline_error import CORE, OutlineError
 
 _MOST_EXTRA_LEVELS = 2
@@ -77,14 +77,14 @@ class Monitor:
         self._bound = max(self._bound, nodes.max(np.abs(fields[U])))
         self._least_flat = math.inf
 
-    def observe(self, nodes: Nodes, before: Levels, after: Levels) -> None:
+    def observe(self, nodes: Nodes, before: History, after: History) -> None:
         """Take in an accepted step, and warn of what it shows."""
         self.error.update(nodes, before, after, self._size)
         self._check_range(nodes, after)
         if self._judges_outline and self._is_under_way(after.time):
             self._check_outline(after.time, len(nodes.grid.points))
 
-    def check_profile(self, nodes: Nodes, levels: Levels, slopes: Array) -> None:
+    def check_profile(self, nodes: Nodes, levels: History, slopes: Array) -> None:
         """Hold the slopes of u against those of the flat interface that the cells were chosen for.
 
         Where u lies between the phases and is far flatter, a new interface is forming, or a sheet
@@ -145,7 +145,7 @@ class Monitor:
             and nodes * 2**domain.coarse.dimension <= self._limits.nodes
         )
 
-    def _check_range(self, nodes: Nodes, levels: Levels) -> None:
+    def _check_range(self, nodes: Nodes, levels: History) -> None:
         largest = nodes.max(np.abs(levels.latest[U]))
         if largest > self._bound + _OVERSHOOT:
             self._warn(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 
 from ..support.errors import InputError
-from .surroundings import flat
+from .coefficients import flat
 
 
 class Assignment(NamedTuple):

@@ -19,7 +19,7 @@ from ..meshing.space import Nodes
 from ..models import Model
 from ..models.base import SIGMA, U
 from ..support.data import Array
-from .levels import Levels
+from .history import History
 
 CORE = 0.6  # the part |u| < this of the profile is measured, since the bulk may stray from ±1
 _MODES = np.array([4, 8])  # the lowest that have a lattice's symmetry
@@ -68,7 +68,7 @@ class OutlineError:
         self._measures = _Measures(*measures.tolist())
         self._damping, self._driving = rates.reshape(2, -1)
 
-    def update(self, nodes: Nodes, earlier: Levels, later: Levels, size: float) -> None:
+    def update(self, nodes: Nodes, earlier: History, later: History, size: float) -> None:
         """Take in a step, on cells of a size at the interface."""
         before, after = earlier.latest, later.latest
         tau = later.time - earlier.time

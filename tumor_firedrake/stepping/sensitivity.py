@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..meshing.space import Space
 from ..support.data import Array
-from .surroundings import fill, flat
+from .coefficients import fill, flat
 
 
 class Sensitivity:

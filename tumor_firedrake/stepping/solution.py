@@ -16,22 +16,23 @@ from ..meshing.ahead import path_ahead
 from ..meshing.cells import lumped_masses
 from ..meshing.demand import Demand
 from ..meshing.domain import Domain
+from ..meshing.geometry import Interpolation
 from ..meshing.refine import Band, Phases, interface_points
 from ..meshing.space import Nodes
-from ..meshing.transfer import Interpolation, Spread, Transfer, along_interface, in_proportion
+from ..meshing.transfer import Spread, Transfer, along_interface, in_proportion
 from ..models import Model
 from ..models.base import SIGMA, U
 from ..parameters import Refinement
 from ..shapes import Shape
-from ..solvers.newton import Counts, StepFailure
+from ..solvers.newton import Counts
 from ..support.data import Array, Grid, Snapshot, State
-from ..support.errors import InputError
+from ..support.errors import InputError, StepFailure
 from .boundary import Boundary
 from .garbage import Garbage
+from .history import History
 from .initial import Blend, profile, share_of, taped_expression
-from .levels import Levels
 from .marking import Marking
-from .moves import Advance, Cut, Move, Overwrite, Remesh, Restart, cut
+from .operations import Cut, Operation, Overwrite, Remesh, Restart, TimeStep, cut
 from .stepper import Stepper
 from .strategy import Method
 from .tape import Taping
@@ -48,7 +49,7 @@ class Solution:
     """
 
     nodes: Nodes
-    levels: Levels
+    levels: History
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class Solution:
         scheme: str,
         boundary: Boundary,
         marking: Marking,
-        witness: Callable[[Move], object],
+        witness: Callable[[Operation], object],
     ) -> None:
         self._model, self._domain, self._scheme, self._boundary = model, domain, scheme, boundary
         self._witness, self._taping = witness, Taping(model.order(scheme))
@@ -177,14 +178,14 @@ class Solution:
 
     def try_step(
         self, tau: float, time: float, order: int, method: Method
-    ) -> tuple[Advance, Levels]:
+    ) -> tuple[TimeStep, History]:
         """A step and the levels after it, to be passed to `accept`; or StepFailure."""
         stepper = self._stepper
         reach = partial(_reach, self.nodes, self._sides, self._domain.refinement)
-        step = Advance(stepper, self.levels, tau, time, order, self._fit(method), reach)
+        step = TimeStep(stepper, self.levels, tau, time, order, self._fit(method), reach)
         return step, self._outcome(step)
 
-    def accept(self, move: Move, after: Levels) -> None:
+    def accept(self, move: Operation, after: History) -> None:
         before, self.levels = self.levels, after
         self._note(move, before)
 
@@ -255,7 +256,7 @@ class Solution:
         """Whether the data of a step that ends at a time need a new mesh."""
         return self._marking.data_outgrow(self.nodes.grid, time)
 
-    def remesh(self, end: float, trial: Levels | None = None) -> None:
+    def remesh(self, end: float, trial: History | None = None) -> None:
         """Build a mesh around the interface, and that of a `trial` step, to last until `end`."""
         refinement, levels = self._domain.refinement, trial or self.levels
         assert refinement is not None
@@ -285,7 +286,7 @@ class Solution:
         """Build the mesh of a grid, given arrays over all its points."""
         space = self._domain.space(grid, time=float(times[0]) if named else None)
         stepper = Stepper(self._model, space, self._scheme, self._boundary)
-        own = Levels(times, tuple(space.own(levels))), space.own(sides)
+        own = History(times, tuple(space.own(levels))), space.own(sides)
         self._built, self.nodes, (self.levels, self._sides) = stepper, space.nodes, own
 
     def _follow(self, phases: Array, path: Array | None = None) -> None:
@@ -387,7 +388,7 @@ class Solution:
     def _fit(self, method: Method) -> Method:
         return replace(method, precise=True) if self._taping.on else method
 
-    def _outcome(self, move: Move) -> Levels:
+    def _outcome(self, move: Operation) -> History:
         stepper = self._stepper
         try:
             return move.forward(self.levels, {})
@@ -397,7 +398,7 @@ class Solution:
             stepper.close(destroy=False)
             raise
 
-    def _note(self, move: Move, before: Levels, *, show: bool = True) -> None:
+    def _note(self, move: Operation, before: History, *, show: bool = True) -> None:
         self._witness(move)
         self._taping.note(move, before, self.levels)
         if show:

@@ -16,7 +16,7 @@ from ..maps import Map
 from ..models.terms import Expr
 from ..support.data import Array
 from ..support.forms import Nodal, NotNodalError
-from .surroundings import flat
+from .coefficients import flat
 
 # What an expression may depend on. `_OTHER` is all that has no value at a bare point.
 _POSITION, _TIME, _FIELD, _OTHER = "position", "time", "field", "other"

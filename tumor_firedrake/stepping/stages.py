@@ -12,16 +12,17 @@ from firedrake.assemble import get_assembler
 from ..meshing.domain import Tags
 from ..models import Model, Past, Weights
 from ..models.base import SIGMA, U
-from ..solvers.newton import Counts, Newton, StepFailure
+from ..solvers.newton import Counts, Newton
 from ..solvers.options import settle
 from ..solvers.presets import Options, eased, tightened
 from ..support.data import Array
+from ..support.errors import StepFailure
 from ..support.forms import Watch
+from .coefficients import Surroundings, fill, flat
 from .dosing import Dosing
-from .levels import Levels, combine
+from .history import History, combine
 from .sensitivity import Sensitivity
 from .strategy import RESCUE, Method
-from .surroundings import Surroundings, fill, flat
 
 # For each function that a stage reads: its field, and its weights in (new level, older levels).
 Recipe = dict[fd.Function, tuple[int, Array]]
@@ -144,7 +145,7 @@ class Implicit(Stage):
         self._penalties, self._bcs, self._held = penalties, [], None
         self._solvers: dict[tuple[str, bool], Newton] = {}
         self._errors: dict[tuple[str, bool], float] = {}  # what each of them may leave
-        self._multipliers: Levels | None = None
+        self._multipliers: History | None = None
         if held is not None:
             tags, self._held = held
             self._boundary = fd.Function(self.space.V)
@@ -218,7 +219,7 @@ class Implicit(Stage):
         except StepFailure:
             multiplier = self.newton(RESCUE).solve_transposed(seed)
         self._multipliers = (
-            Levels.single(time, multiplier)
+            History.single(time, multiplier)
             if later is None or guess is None
             else later.pushed(time, multiplier)
         )

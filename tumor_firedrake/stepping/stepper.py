@@ -18,10 +18,10 @@ from ..support.errors import InputError
 from ..support.forms import lumped
 from ..treatments import Course
 from .boundary import Boundary
+from .coefficients import Surroundings
 from .dosing import Dosing
 from .spatial_data import Datum, Formula, FormulaFinder
 from .stages import Explicit, Implicit, Known
-from .surroundings import Surroundings
 
 
 class Stepper:

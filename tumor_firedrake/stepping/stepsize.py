@@ -10,7 +10,7 @@ from ..models.base import SIGMA, Model, U
 from ..models.schemes import lagrange
 from ..parameters import TimeStepping
 from ..support.data import Array
-from .levels import Levels, combine
+from .history import History, combine
 
 _SLACK = 1e-6  # of a step: times closer than this are the same
 _GROWTH = {1: 2.0, 2: 2.0, 3: 1.5, 4: 1.25}  # from step to step, which keeps each order zero-stable
@@ -57,7 +57,7 @@ def next_step(
     return tau, time + tau
 
 
-def local_error(model: Model, levels: Levels, after: Levels, order: int, nodes: Nodes) -> Error:
+def local_error(model: Model, levels: History, after: History, order: int, nodes: Nodes) -> Error:
     """The local error of BDF of an order, by Milne's device. It needs `order` + 1 known levels.
 
     It is the error in u, and in σ if that has a time derivative. The error of each transient
@@ -120,8 +120,8 @@ class StepControl:
 
     def judge(
         self,
-        levels: Levels,
-        after: Levels,
+        levels: History,
+        after: History,
         nodes: Nodes,
         tau: float,
         wanted: float,

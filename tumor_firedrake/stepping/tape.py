@@ -6,32 +6,31 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from ..solvers.newton import StepFailure
-from ..support.errors import InputError, SolveError
-from .levels import Levels
-from .moves import Move
-from .surroundings import fill, flat
+from ..support.errors import InputError, SolveError, StepFailure
+from .coefficients import fill, flat
+from .history import History
+from .operations import Operation
 
 
 class _Taped(pyadjoint.OverloadedType):
     """The levels between two moves. Their adjoint is an array, as in `moves`."""
 
-    def __init__(self, levels: Levels) -> None:
+    def __init__(self, levels: History) -> None:
         super().__init__()
-        self.levels: Levels | None = levels
+        self.levels: History | None = levels
         self.variable = self.create_block_variable()
         self.variable.save_output()
         self.levels = None  # a replay replaces the checkpoint, and these would stay for good
 
-    def _ad_create_checkpoint(self) -> Levels:
+    def _ad_create_checkpoint(self) -> History:
         return self.levels or self.variable.checkpoint
 
-    def _ad_restore_at_checkpoint(self, checkpoint: Levels) -> Levels:
+    def _ad_restore_at_checkpoint(self, checkpoint: History) -> History:
         return checkpoint
 
 
 class _MoveBlock(pyadjoint.Block):
-    def __init__(self, move: Move, before: _Taped, after: _Taped) -> None:
+    def __init__(self, move: Operation, before: _Taped, after: _Taped) -> None:
         super().__init__()
         self._move = move
         self._functions = [s for s in move.sources if isinstance(s, fd.Function)]
@@ -48,7 +47,7 @@ class _MoveBlock(pyadjoint.Block):
             raise InputError("a Constant cannot be a control; take a Function in the space R")
         return self._constants | dict(zip(self._functions, map(flat, inputs[1:]), strict=False))
 
-    def recompute_component(self, inputs: list[Any], variable: Any, index: int, _: Any) -> Levels:
+    def recompute_component(self, inputs: list[Any], variable: Any, index: int, _: Any) -> History:
         try:
             return self._move.replay(inputs[0], self._values(inputs))
         except StepFailure as failure:
@@ -110,7 +109,7 @@ class Taping:
         self.on, self._depth = False, depth
         self._latest: _Taped | None = None
 
-    def note(self, move: Move, before: Levels, after: Levels) -> None:
+    def note(self, move: Operation, before: History, after: History) -> None:
         earlier, self._latest = self._latest, _Taped(after) if self.on else None
         if self._latest is not None:
             block = _MoveBlock(move, earlier or _Taped(before), self._latest)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..models import GLSS
 from ..parameters import Box, Refinement, TimeStepping
 from ..shapes import Balls
-from ..stepping.simulation import Simulation
+from ..simulation import Simulation
 from ..support.data import Array
 from .catalogue import PRESETS
 from .files import COLOURS, figure, write_csv

@@ -1,4 +1,4 @@
-"""The two ways in which a run can go wrong."""
+"""The ways in which a run can go wrong."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A step failed, and so did every remedy. Commands exit with status 1."""
+
+
+class StepFailure(Exception):
+    """One attempt at a step failed. Another solver or a shorter step may succeed."""

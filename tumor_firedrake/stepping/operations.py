@@ -19,13 +19,14 @@ from ..meshing.space import Nodes
 from ..meshing.transfer import Spread, Transfer
 from ..models import Weights
 from ..models.base import U
-from ..solvers.newton import Counts, StepFailure
+from ..solvers.newton import Counts
 from ..support.data import Array
-from .levels import Levels
+from ..support.errors import StepFailure
+from .coefficients import ControlValues, flat
+from .history import History
 from .stages import Stage
 from .stepper import Stepper
 from .strategy import RESCUE, Method
-from .surroundings import Values, flat
 
 Gradient = dict[Any, Array]  # by function of the user's, like its `flat` values
 
@@ -33,27 +34,32 @@ Gradient = dict[Any, Array]  # by function of the user's, like its `flat` values
 _INSIDE = 2e-12
 
 
-class Move(abc.ABC):
+class Operation(abc.ABC):
     """`sources` are the user's functions and constants that it reads."""
 
     sources: Sequence[Any] = ()
 
     @abc.abstractmethod
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         """The levels after the move. `values` stand in for those of some sources."""
 
     @abc.abstractmethod
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         """The adjoint before the move, and its share of the gradient in the wanted sources."""
 
-    def replay(self, levels: Levels, values: Values) -> Levels:
+    def replay(self, levels: History, values: ControlValues) -> History:
         """`forward`, with any remedy that keeps the move as it is."""
         return self.forward(levels, values)
 
 
-class _Sweep(Move):
+class _Sweep(Operation):
     """Stages in turn, each with its weights and its time. `counts` has their last iterations."""
 
     def __init__(self, plan: Sequence[tuple[Stage, Weights, float]], method: Method) -> None:
@@ -62,7 +68,7 @@ class _Sweep(Move):
         self.sources = [twin.source for twin in self._twins]
         self.counts: dict[str, Counts] = {}
 
-    def replay(self, levels: Levels, values: Values) -> Levels:
+    def replay(self, levels: History, values: ControlValues) -> History:
         try:
             return self.forward(levels, values)
         except StepFailure:
@@ -72,7 +78,7 @@ class _Sweep(Move):
             finally:
                 self.method = usual
 
-    def _sweep(self, guess: Array, levels: Levels, values: Values) -> Array:
+    def _sweep(self, guess: Array, levels: History, values: ControlValues) -> Array:
         for twin in self._twins:
             twin.load(values)
         for index, (stage, _, _) in enumerate(self._plan):
@@ -80,7 +86,7 @@ class _Sweep(Move):
             guess[stage.rows], self.counts[stage.name] = stage.solve(guess[stage.rows], self.method)
         return guess
 
-    def _load(self, index: int, fields: Array, levels: Levels) -> Any:
+    def _load(self, index: int, fields: Array, levels: History) -> Any:
         stage, weights, time = self._plan[index]
         solved = [row for earlier, _, _ in self._plan[:index] for row in earlier.rows]
         recipe = stage.known.recipe(stage.used, weights, solved)
@@ -88,7 +94,12 @@ class _Sweep(Move):
         return recipe
 
     def _reverse(
-        self, before: Levels, fields: Array, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        fields: Array,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> Gradient:
         """Pass the adjoint of the solved fields, in `adjoint[0]`, on to the levels after it."""
         gradient: Gradient = {}
@@ -109,7 +120,7 @@ class _Sweep(Move):
         return gradient
 
 
-class Advance(_Sweep):
+class TimeStep(_Sweep):
     """A step τ of an order from the given levels to `time`. A failed solve is a StepFailure.
 
     `reach` tells how far the interface of some fields has come towards the band's edge.
@@ -118,7 +129,7 @@ class Advance(_Sweep):
     def __init__(
         self,
         stepper: Stepper,
-        levels: Levels,
+        levels: History,
         tau: float,
         time: float,
         order: int,
@@ -134,7 +145,7 @@ class Advance(_Sweep):
         phase = stepper.phase, weights, centre
         super().__init__([phase, *((stage, bdf, end) for stage in stepper.scalars)], method)
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         stepper, obstacle = self.stepper, bool(self.stepper.model.continuation())
         extrapolates = stepper.phase.newton(self.method).extrapolates
         if obstacle and self.method.continuation or not extrapolates:
@@ -143,7 +154,7 @@ class Advance(_Sweep):
             guess = levels.guess(self.tau, stepper.space.comm, kinked=obstacle)
         return levels.pushed(self.time, self._sweep(guess, levels, values))
 
-    def replay(self, levels: Levels, values: Values) -> Levels:
+    def replay(self, levels: History, values: ControlValues) -> History:
         after = super().replay(levels, values)
         if self._reach(after.latest) == OUTSIDE:
             warnings.warn(
@@ -154,7 +165,12 @@ class Advance(_Sweep):
         return after
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         adjoint = np.concatenate([adjoint, np.zeros_like(adjoint[:1])])
         return adjoint[1:], self._reverse(before, after.latest, adjoint, values, wanted)
@@ -167,11 +183,16 @@ class Restart(_Sweep):
         start = time + _INSIDE * (time + tau)
         super().__init__([(stage, Weights(tau), start) for stage in stages], method)
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
-        return Levels.single(levels.time, self._sweep(levels.latest.copy(), levels, values))
+    def forward(self, levels: History, values: ControlValues) -> History:
+        return History.single(levels.time, self._sweep(levels.latest.copy(), levels, values))
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         both, result = np.array([adjoint[0], np.zeros_like(adjoint[0])]), np.zeros_like(adjoint)
         gradient = self._reverse(before, after.latest, both, values, wanted)
@@ -179,7 +200,7 @@ class Restart(_Sweep):
         return result, gradient
 
 
-class Remesh(Move):
+class Remesh(Operation):
     """From one mesh to the next, keeping the integral of each field that has a `Spread`."""
 
     def __init__(
@@ -187,12 +208,17 @@ class Remesh(Move):
     ) -> None:
         self._old, self._new, self._transfer, self._spreads = old, new, transfer, spreads
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         moved = self._transfer.apply(self._old.gather(np.array(levels.values)), self._spreads)
-        return Levels(levels.times, tuple(self._new.own(moved)))
+        return History(levels.times, tuple(self._new.own(moved)))
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         known = self._old.gather(np.array(before.values[: len(adjoint)]))
         seeds = self._new.gather(adjoint[: len(known)])
@@ -201,19 +227,24 @@ class Remesh(Move):
         return result, {}
 
 
-class Cut(Move):
+class Cut(Operation):
     """Take a region's `share` of each node out of the tumor's, as far as there is any."""
 
     def __init__(self, share: Array) -> None:
         self._share = share
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         fields = levels.latest.copy()
         fields[U] = cut(fields[U], self._share)
         return levels.with_latest(fields)
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         rest = adjoint.copy()
         rest[0, U] *= after.latest[U] != -1
@@ -224,19 +255,24 @@ def cut(u: Array, share: Array) -> Array:
     return np.maximum(u - 2 * share, np.minimum(u, -1))
 
 
-class Overwrite(Move):
+class Overwrite(Operation):
     """Take one field of the latest level from a function on the same mesh."""
 
     def __init__(self, row: int, function: fd.Function) -> None:
         self._row, self._function, self.sources = row, function, [function]
 
-    def forward(self, levels: Levels, values: Values) -> Levels:
+    def forward(self, levels: History, values: ControlValues) -> History:
         fields, function = levels.latest.copy(), self._function
         fields[self._row] = values[function] if function in values else flat(function)
         return levels.with_latest(fields)
 
     def backward(
-        self, before: Levels, after: Levels, adjoint: Array, values: Values, wanted: Collection[Any]
+        self,
+        before: History,
+        after: History,
+        adjoint: Array,
+        values: ControlValues,
+        wanted: Collection[Any],
     ) -> tuple[Array, Gradient]:
         rest = adjoint.copy()
         rest[0, self._row] = 0.0

@@ -16,17 +16,17 @@ _SAMPLES = 2000  # nodes, which are enough to choose the degree of a guess
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class History:
     """Nodal values of shape (fields, nodes) at the given times, newest first.
 
-    They are never written to, so that successive `Levels` can share them.
+    They are never written to, so that successive `History` can share them.
     """
 
     times: Array
     values: tuple[Array, ...]
 
     @classmethod
-    def single(cls, time: float, fields: Array) -> "Levels":
+    def single(cls, time: float, fields: Array) -> "History":
         return cls(np.array([time]), (fields,))
 
     @property
@@ -41,12 +41,12 @@ class Levels:
     def offsets(self) -> Array:
         return self.times - self.times[0]
 
-    def pushed(self, time: float, fields: Array) -> "Levels":
+    def pushed(self, time: float, fields: Array) -> "History":
         keep = slice(_DEPTH - 1)
-        return Levels(np.concatenate([[time], self.times[keep]]), (fields, *self.values[keep]))
+        return History(np.concatenate([[time], self.times[keep]]), (fields, *self.values[keep]))
 
-    def with_latest(self, fields: Array) -> "Levels":
-        return Levels(self.times, (fields, *self.values[1:]))
+    def with_latest(self, fields: Array) -> "History":
+        return History(self.times, (fields, *self.values[1:]))
 
     def snapshot(self, step: int, nodes: Nodes, names: Sequence[str]) -> Snapshot:
         """The latest level on the whole mesh."""

@@ -12,12 +12,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy import too_coarse
-from ..meshing.adapt import OUTSIDE
-from ..meshing.domain import Domain
-from ..models import Model
-from ..models.base import SIGMA
-from ..parameters import (
+from .accuracy import too_coarse
+from .meshing.adapt import OUTSIDE
+from .meshing.domain import Domain
+from .models import Model
+from .models.base import SIGMA
+from .parameters import (
     PRESETS,
     MeshLimits,
     Refinement,
@@ -25,25 +25,25 @@ from ..parameters import (
     check_growth_limit,
     growth_rate,
 )
-from ..shapes import Shape
-from ..solvers.newton import Counts, LinearFailure, StepFailure
-from ..solvers.options import database
-from ..support import checks
-from ..support.data import Report, Snapshot, State
-from ..support.errors import InputError, SolveError
-from ..support.ranks import holding_interrupts
-from ..treatments import Calendar
-from .boundary import Boundary
-from .initial import as_shape, starting_shapes
-from .levels import Levels
-from .marking import Marking
-from .monitor import Monitor
-from .moves import Advance, Move
-from .origin import Assignment, Origin
-from .resolution import chosen_for, in_numbers, setting_of
-from .solution import Solution
-from .stepsize import StepControl, first_step, next_step
-from .strategy import RESCUE, Method, Strategy
+from .shapes import Shape
+from .solvers.newton import Counts, LinearFailure
+from .solvers.options import database
+from .stepping.boundary import Boundary
+from .stepping.history import History
+from .stepping.initial import as_shape, starting_shapes
+from .stepping.marking import Marking
+from .stepping.monitor import Monitor
+from .stepping.operations import Operation, TimeStep
+from .stepping.origin import Assignment, Origin
+from .stepping.resolution import chosen_for, in_numbers, setting_of
+from .stepping.solution import Solution
+from .stepping.stepsize import StepControl, first_step, next_step
+from .stepping.strategy import RESCUE, Method, Strategy
+from .support import checks
+from .support.data import Report, Snapshot, State
+from .support.errors import InputError, SolveError, StepFailure
+from .support.ranks import holding_interrupts
+from .treatments import Calendar
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -300,7 +300,7 @@ class Simulation:
         """Free the mesh and solvers, which PETSc would hold on to. They return when needed."""
         self._solution.discard_mesh()
 
-    def _witness(self, move: Move) -> None:
+    def _witness(self, move: Operation) -> None:
         """Called with each move of the run, for a subclass that would take them again."""
 
     @contextmanager
@@ -417,7 +417,7 @@ class Simulation:
         elif solution.is_outgrown(fields_too=self.steps % _FIELD_CHECK == 0):
             solution.remesh(self.stepping.end)
 
-    def _attempt(self, until: float) -> tuple[Advance, Levels, float]:
+    def _attempt(self, until: float) -> tuple[TimeStep, History, float]:
         """Try steps until one is solved, accurate enough, and inside the fine band.
 
         Returns it, the levels after it, and the length to try next.

@@ -23,7 +23,7 @@ from ..models.terms import Expr
 from ..support.data import Array
 from ..support.errors import InputError
 
-Values = Mapping[Any, Array]  # for a user's functions and constants, the values as `flat` has them
+ControlValues = Mapping[Any, Array]
 
 
 def flat(function: Any) -> Array:
@@ -77,7 +77,7 @@ class Twin:
         except fd.DofNotDefinedError as error:
             raise InputError(f"the mesh of {name} does not cover the domain") from error
 
-    def load(self, values: Values) -> None:
+    def load(self, values: ControlValues) -> None:
         """Take the source's value from `values`, or else from the source itself."""
         given = values[self.source] if self.source in values else flat(self.source)
         same = self._seen is not None and np.array_equal(given, self._seen)
