@@ -10,7 +10,7 @@ __version__ = "0.2.0"
 
 _MODULES = {
     "support.errors": "InputError SolveError",
-    "parameters": "Box Refinement TimeStepping",
+    "parameters": "Box MeshLimits Refinement TimeStepping",
     "shapes": "Balls Cassini FourFinger Shape Superellipse",
     "maps": "ByTissue Map",
     "units": "Units",
@@ -23,12 +23,14 @@ _MODULES = {
     "verification": "verify",
     "calibration": "calibrate",
     "forecasting": "forecast",
-    "solvers.preconditioners": (
-        "BlockPC SchurProductPC MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC "
-        "PaperRightPC HKNZPotentialPC HKNZNutrientPC HKNZFactorPC CahnHilliardPC"
+    "preconditioners.base": "BlockPC",
+    "preconditioners.factors": (
+        "MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC PaperRightPC "
+        "HKNZPotentialPC HKNZNutrientPC HKNZFactorPC"
     ),
-    "solvers.presets": "solver_parameters",
-    "solvers.scipy_pcs": "RugeStuebenPC SmoothedAggregationPC ThresholdILUPC",
+    "preconditioners.schur": "SchurProductPC CahnHilliardPC",
+    "preconditioners.algebraic": "RugeStuebenPC SmoothedAggregationPC ThresholdILUPC",
+    "preconditioners.dictionaries": "solver_parameters",
     "solvers.interleaved": "InterleavedPC",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from .maps import ByTissue
 from .support import checks
 from .support.errors import InputError
+
+if TYPE_CHECKING:
+    from .support.forms import Expr
 
 AXES = ("x", "y", "z")
 PRESETS = ("auto", "paper", "balanced", "direct")
 BDF_ORDERS = {"second_order": 2, "fourth_order": 4}
 
 
-def _store(instance: object, **values: Any) -> None:
+def _store(instance: object, **values: object) -> None:
     for name, value in values.items():
         object.__setattr__(instance, name, value)
 
@@ -41,7 +44,7 @@ class ModelParameters:
             )
         return checks.number(name, value, above=0 if name in self.positive else None, at_least=0)
 
-    def summed_up(self, how: Callable[[list[float]], Any]) -> Self:
+    def summed_up(self, how: Callable[[list[float]], float]) -> Self:
         """The parameters with one number, such as the largest, for each set of values by tissue."""
         tables = {name: x for name, x in vars(self).items() if isinstance(x, ByTissue)}
         numbers = {name: how(list(table.values.values())) for name, table in tables.items()}
@@ -50,7 +53,7 @@ class ModelParameters:
 
 @dataclass(frozen=True, kw_only=True)
 class HKNZParameters(ModelParameters):
-    """The HKNZ model's parameters; the defaults are the paper's in two dimensions."""
+    """The HKNZ model's parameters; the defaults are the paper's in two dimensions (section 7)."""
 
     positive = ("epsilon", "regularization", "mobility", "diffusivity")
     non_negative = (
@@ -83,7 +86,7 @@ class HKNZParameters(ModelParameters):
 
 @dataclass(frozen=True, kw_only=True)
 class GLSSParameters(ModelParameters):
-    """The GLSS model's parameters; the defaults are the paper's in two dimensions."""
+    """The GLSS model's parameters; the defaults are the paper's in two dimensions (section 7)."""
 
     positive = ("epsilon", "surface_tension", "diffusivity", "penalty", "mobility")
     non_negative = (
@@ -97,7 +100,7 @@ class GLSSParameters(ModelParameters):
     )
 
     potential: str = "smooth"
-    penalty: float = 1e-5  # c, the last level of the obstacle's continuation
+    penalty: float = 1e-5  # c, the last step of the obstacle's continuation
     epsilon: float = 0.02
     surface_tension: float = 0.1  # β
     chemotaxis: float = 5.0  # χ
@@ -152,6 +155,7 @@ class Box:
 
     @property
     def dimension(self) -> int:
+        """2 or 3."""
         return len(self.lower)
 
     @property
@@ -192,7 +196,7 @@ class Refinement:
     uniform: int = 0
     tolerance: float | None = None
     feature: float | None = None
-    mark: Callable[..., Any] | None = None
+    mark: "Callable[..., Expr] | None" = None
     aim: float | None = None
 
     def __post_init__(self) -> None:
@@ -210,7 +214,8 @@ class Refinement:
         if self.uniform > self.levels:
             raise InputError(f"uniform must be at most levels = {self.levels}, not {self.uniform}")
         for name, most in (("tolerance", 1), ("feature", None), ("aim", 1)):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 _store(self, **{name: checks.number(name, value, above=0, below=most)})
         if self.mark is not None and not callable(self.mark):
             raise InputError(f"mark must be a function that returns UFL, not {self.mark!r}")
@@ -233,7 +238,7 @@ class TimeStepping:
     """Steps of length `step` up to `end`.
 
     With a `tolerance` the steps follow an error estimate, and `step` is only the first one.
-    The `auto` preset may then leave the share `leeway` of that tolerance as the error of a solve.
+    The `auto` preset may then leave the fraction `leeway` of it as the error of a solve.
     """
 
     step: float
@@ -258,8 +263,9 @@ def growth_rate(model: ModelParameters, nutrient: float) -> float:
     """The largest Pσ − A of a GLSS model, given the largest nutrient; 0 for another model."""
     if not isinstance(model, GLSSParameters):
         return 0.0
-    least, model = model.summed_up(min).apoptosis, model.summed_up(max)
-    return model.proliferation * max(nutrient, model.boundary_nutrient) - least
+    least = model.summed_up(min)
+    most = model.summed_up(max)
+    return most.proliferation * max(nutrient, most.boundary_nutrient) - least.apoptosis
 
 
 def check_growth_limit(model: ModelParameters, time: TimeStepping, nutrient: float) -> None:

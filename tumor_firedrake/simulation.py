@@ -1,57 +1,35 @@
-"""The one time loop: step, adapt, report."""
+"""`Simulation`: a run as its user sees it."""
 
-import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, fields, replace
 from time import perf_counter
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
-import numpy as np
+import pyadjoint
 from mpi4py import MPI
 
-from .accuracy import too_coarse
-from .meshing.adapt import OUTSIDE
+from .accuracy.choice import Setting, choose
+from .adjoint.tape import TapeWriter
 from .meshing.domain import Domain
 from .models import Model
-from .models.base import SIGMA
-from .parameters import (
-    PRESETS,
-    MeshLimits,
-    Refinement,
-    TimeStepping,
-    check_growth_limit,
-    growth_rate,
-)
-from .shapes import Shape
-from .solvers.newton import Counts, LinearFailure
-from .solvers.options import database
+from .parameters import PRESETS, Box, MeshLimits, Refinement, TimeStepping
+from .solvers.options import UserOptions, database
 from .stepping.boundary import Boundary
-from .stepping.history import History
-from .stepping.initial import as_shape, starting_shapes
-from .stepping.marking import Marking
-from .stepping.monitor import Monitor
-from .stepping.operations import Operation, TimeStep
+from .stepping.fields import FieldFunctions
+from .stepping.initial import FieldData, as_shape, starting_shapes
+from .stepping.integrator import Integrator
+from .stepping.log import RunLog
 from .stepping.origin import Assignment, Origin
-from .stepping.resolution import chosen_for, in_numbers, setting_of
-from .stepping.solution import Solution
-from .stepping.stepsize import StepControl, first_step, next_step
-from .stepping.strategy import RESCUE, Method, Strategy
+from .stepping.solution import Observer, Solution
+from .stepping.strategy import SolverChoice, SolverStrategy
 from .support import checks
-from .support.data import Report, Snapshot, State
-from .support.errors import InputError, SolveError, StepFailure
+from .support.data import Grid, Report, Snapshot, State
+from .support.errors import InputError
 from .support.ranks import holding_interrupts
-from .treatments import Calendar
 
-logger = logging.getLogger("tumor_firedrake")
-
-_CONTINUATION_STEPS = 5
-_MOST_REDUCTIONS = 10  # of one step, each by at least a half
-_MOST_WIDENINGS = 4  # of the fine band within one step
-_FIELD_CHECK = 4  # steps between looks at σ and the species, each of which costs part of a step
-_ROUNDING = 1e-12  # of a time: three steps of 0.3 end just short of 0.9
+AnyDomain: TypeAlias = Box | Grid | fd.MeshGeometry
 
 
 class Simulation:
@@ -76,29 +54,34 @@ class Simulation:
         recover: whether a failed step is tried again with the robust solver and smaller steps.
         comm: the communicator, unless the domain is a Firedrake mesh and so has one.
         state: what `state()` returned, to go on from there instead of from `initial`.
-        limits: the `nodes` and `levels` up to which the run refines of its own accord.
+        limits: a `MeshLimits`, up to which the run refines of its own accord.
 
     Attributes:
         report: the last step's row of history.csv.
-        warnings: what has been found doubtful so far. Each is logged too.
+        warnings: what has been found doubtful so far. Each is a string with a `kind`, and is
+            logged too.
     """
 
-    _precise = False  # whether it solves as precisely as a taped run does
+    # For subclasses that record a run: whether it logs nothing, whether it solves as precisely as a
+    # taped run does, and who else is told of its operations.
+    _silent = False
+    _precise = False
+    _observers: Sequence[Observer] = ()
 
     def __init__(
         self,
         model: Model,
-        domain: Any,
-        initial: Any,
+        domain: AnyDomain,
+        initial: FieldData | None,
         time: TimeStepping,
         *,
-        nutrient: Any = 1.0,
+        nutrient: FieldData = 1.0,
         refinement: Refinement | None = None,
         accuracy: str | None = None,
         supply: Sequence[int] | None = None,
         preset: str = "auto",
-        solver_parameters: Mapping[str, Any] | None = None,
-        nutrient_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: UserOptions | None = None,
+        nutrient_parameters: UserOptions | None = None,
         recover: bool = True,
         comm: MPI.Comm | None = None,
         state: State | None = None,
@@ -107,41 +90,45 @@ class Simulation:
         started = perf_counter()
         checks.instance("model", model, Model)
         checks.instance("time", time, TimeStepping)
-        for name, value, kind in [
-            ("refinement", refinement, Refinement),
-            ("solver_parameters", solver_parameters, Mapping),
-            ("nutrient_parameters", nutrient_parameters, Mapping),
-            ("state", state, State),
-            ("limits", limits, MeshLimits),
-        ]:
-            if value is not None:
-                checks.instance(name, value, kind)
+        checks.optional("refinement", refinement, Refinement)
+        checks.optional("solver_parameters", solver_parameters, Mapping)
+        checks.optional("nutrient_parameters", nutrient_parameters, Mapping)
+        checks.optional("state", state, State)
+        checks.optional("limits", limits, MeshLimits)
         preset = checks.choice("preset", preset, PRESETS)
-        unused = [*(nutrient_parameters or ()), *(f"-nutrient_{k}" for k in database("nutrient_"))]
-        if unused and not model.quasi_steady:
-            raise InputError(
-                f"the nutrient solver's option {unused[0]} has no effect on {type(model).__name__},"
-                " whose nutrient is solved for with the phase field; use solver_parameters"
-            )
-        data = 0.0 if initial is None and state else initial
-        if accuracy is not None:
-            domain, refinement, time = chosen_for(
-                accuracy, model, domain, data, time, refinement, comm
-            )
-        self.model, self.domain, self.stepping, self.refinement = model, domain, time, refinement
-        self._domain, self._recover = Domain(domain, refinement, comm), recover
-        self.comm, self._order = self._domain.comm, model.order(time.scheme)
-        self._control = StepControl(model, time)
-        options = {one.name: one.solver_parameters for one in model.species}
-        options |= {"phase": solver_parameters, "nutrient": nutrient_parameters}
-        error = time.leeway * (time.tolerance or 0.0)
-        method = Method(preset, preset, options, precise=self._precise, error=error)
-        self._strategy = Strategy(method, self._domain.coarse.dimension, bool(time.tolerance))
-        self._calendar = Calendar(model.switches, model.treatments)
-        boundary = Boundary(model, self._domain, supply)
-        self.warnings: list[str] = []
-        self._kinds_of_warning: set[str] = set()
+        _check_nutrient_options(model, nutrient_parameters)
         limits = limits or MeshLimits()
+        tumor = 0.0 if initial is None and state else initial
+        if accuracy is not None:
+            domain, refinement, time = _chosen(
+                accuracy, model, domain, tumor, time, refinement, comm
+            )
+        self.model = model
+        self.domain = domain
+        self.stepping = time
+        self.refinement = refinement
+        self._domain = Domain(domain, refinement, comm)
+        self.comm = self._domain.comm
+
+        options = {species.name: species.solver_parameters for species in model.species}
+        options |= {"phase": solver_parameters, "nutrient": nutrient_parameters}
+        tolerance = time.leeway * (time.tolerance or 0.0)
+        choice = SolverChoice(
+            preset, preset, options, for_gradient=self._precise, tolerance=tolerance
+        )
+        dimension = self._domain.coarse.dimension
+        self._strategy = SolverStrategy(choice, dimension, adaptive=bool(time.tolerance))
+
+        boundary = Boundary(model, self._domain, supply)
+        self._solution = Solution(model, self._domain, time.scheme, boundary)
+        self._tape = TapeWriter(depth=model.order(time.scheme))
+        self._fields = FieldFunctions(self._solution, self._tape.link)
+        self._solution.observers += [*self._observers, self._tape, self._fields]
+        log = RunLog(self.comm, silent=self._silent)
+        self.warnings = log.warnings
+        self._integrator = Integrator(
+            self._solution, time, self._strategy, limits, log, recover=recover
+        )
         self._origin = Origin(
             {
                 "model": model,
@@ -157,35 +144,39 @@ class Simulation:
             },
             hindrance="it was given a state, and no initial" if initial is None else None,
         )
-        self._marking = Marking(model, self._domain, limits.nodes, self._warn)
-        self._solution = Solution(
-            model, self._domain, time.scheme, boundary, self._marking, self._witness
-        )
-        with self._solution.taped():
-            shapes = starting_shapes(model, data, nutrient, self._domain.coarse)
+
+        with self._taping():
+            shapes = starting_shapes(model, tumor, nutrient, self._domain.coarse)
             if state is None:
-                self._start(shapes, started)
+                self._integrator.start(shapes, self._domain.box_or_grid, started)
             else:
-                self._restore(state)
-            self._start_monitor(shapes["u"], limits, state)
+                self._integrator.restore(state, shapes["u"], self._domain.box_or_grid)
+
+    @property
+    def report(self) -> Report:
+        """The last step's row of history.csv."""
+        return self._integrator.report
 
     @property
     def time(self) -> float:
+        """The time that has been reached."""
         return self.report.time
 
     @property
     def steps(self) -> int:
+        """The number of steps that have been taken."""
         return self.report.step
 
     @property
     def finished(self) -> bool:
-        return self._has_reached(self.stepping.end)
+        """Whether the end time has been reached."""
+        return self._integrator.has_reached(self.stepping.end)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The current mesh. A remesh replaces it, and the fields with it."""
-        with self._solution.taped():
-            return self._solution.mesh
+        with self._taping():
+            return self._solution.discretization.space.mesh
 
     @property
     def u(self) -> fd.Function:
@@ -194,17 +185,19 @@ class Simulation:
 
     @property
     def w(self) -> fd.Function:
+        """The chemical potential."""
         return self.field("w")
 
     @property
     def sigma(self) -> fd.Function:
+        """The nutrient."""
         return self.field("sigma")
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver:
         """The phase field's solver for the next step on the current mesh, for inspection."""
-        with self._solution.taped():
-            return self._solution.solver(self._strategy.method())
+        with self._taping():
+            return self._solution.discretization.phase.newton(self._strategy.choice()).lend()
 
     def field(self, name: str) -> fd.Function:
         """A field on the current mesh.
@@ -215,297 +208,125 @@ class Simulation:
         names = self.model.field_names
         if name not in names:
             raise InputError(f"there is no field {name!r}; the fields are {', '.join(names)}")
-        with self._solution.taped():
-            return self._solution.function(names.index(name))
+        with self._taping():
+            return self._fields.get(names.index(name))
 
-    def assign(self, *, where: Any = None, **values: Any) -> None:
+    def assign(self, *, where: FieldData | None = None, **values: FieldData) -> None:
         """Change fields now, refining the mesh for a new interface: `assign(u=-1, where=ball)`.
 
         Args:
             where: the region to change, given as `initial` is; by default everywhere.
             values: by field, given as `initial` is. With none the scheme only starts afresh.
         """
-        grid, writable = self._domain.coarse, self.model.transient_names
+        grid = self._domain.coarse
+        writable = self.model.transient_names
         for name in values:
             if name not in writable:
                 raise InputError(f"only {', '.join(writable)} can be assigned, not {name}")
         with self._changing():
             shapes = {name: as_shape(name, data, grid) for name, data in values.items()}
-            self._solution.assign(shapes, None if where is None else as_shape("where", where, grid))
+            region = None if where is None else as_shape("where", where, grid)
+            self._integrator.assign(shapes, region)
             self._origin.assignments.append(Assignment(self.time, where, values))
-            self._monitor.expect(self._solution.nodes, self._solution.levels.latest)
-            self._restart()
+            self._integrator.restart()
 
     def step(self, until: float | None = None) -> Report:
         """Take one step, which ends at `until`, a switch or the end time rather than pass it.
 
         After a SolveError or an interrupt the simulation is at a good step, and can go on.
         """
-        started, solution, until = perf_counter(), self._solution, self._limit(until)
-        if self._has_reached(until):
+        until = self._at_most_end(until)
+        if self._integrator.has_reached(until):
             raise InputError(f"until is {until:g}, but the run is already at t = {self.time:g}")
-        grid = solution.nodes.grid
         with self._changing():
-            if self._calendar.jumps_at(self.time):
-                self._restart()
-            if self.steps:
-                self._adapt_mesh()
-            step, levels, self._wanted = self._attempt(min(until, self._next_switch()))
-            before = solution.levels
-            solution.accept(step, levels)
+            step = self._integrator.step(until)
             self._origin.watch(step.sources)
-            self._monitor.observe(solution.nodes, before, levels)
-            aimed = self._domain.settings.aim and self._setting.simplicial
-            if aimed and self.steps % _FIELD_CHECK == 0:
-                self._monitor.check_profile(solution.nodes, levels, solution.phase_slopes())
-            if self._resect():
-                self._restart()
-            remeshed = solution.nodes.grid is not grid
-            self._measure(self.steps + 1, step.tau, step.counts, remeshed, started)
-            if note := self._strategy.review(step.tau, step.counts["phase"]):
-                self._log(logging.INFO, f"Step {self.steps}: {note}")
         return self.report
 
     def run(self, until: float | None = None, steps: int | None = None) -> list[Report]:
         """Step to the end time, or to `until`, or for at most `steps` steps."""
-        until, reports = self._limit(until), list[Report]()
+        until = self._at_most_end(until)
         most = math.inf if steps is None else checks.integer("steps", steps, at_least=0)
         with self._changing():
             pass  # what was written counts even if no step is left to take
-        while not self._has_reached(until) and len(reports) < most:
+        reports: list[Report] = []
+        while not self._integrator.has_reached(until) and len(reports) < most:
             reports.append(self.step(until))
         return reports
 
     def snapshot(self) -> Snapshot:
         """The whole mesh and its fields as arrays, on every rank."""
         with self._changing():
-            return self._solution.snapshot(self.steps)
+            solution = self._solution
+            return solution.history.snapshot(self.steps, solution.nodes, self.model.field_names)
 
     def state(self) -> State:
         """All that is needed to go on, on any number of ranks."""
         with self._changing():
-            arrays = self._solution.arrays() | {
-                "report": np.array(astuple(self.report), dtype=float),
-                "next_step": np.array(self._wanted),
-                "robust_above": np.array(self._strategy.robust_above),
-                "solve_error": np.array(self._strategy.error),
-                "order": np.array(self._control.order),
-                "extra_levels": np.array(self._domain.extra_levels),
-                "tolerance_factor": np.array(self._monitor.tolerance_factor(self.time)),
-                "outline_error": self._monitor.error.array(),
-            }
-        return State(self.steps, self.time, self._solution.nodes.grid, arrays)
+            return self._integrator.state()
+
+    @property
+    def _setting(self) -> Setting:
+        """The model with its parameters' means, on its domain, for the choice of a finer repeat."""
+        return self._integrator.setting
 
     def _release(self) -> None:
         """Free the mesh and solvers, which PETSc would hold on to. They return when needed."""
         self._solution.discard_mesh()
 
-    def _witness(self, move: Operation) -> None:
-        """Called with each move of the run, for a subclass that would take them again."""
-
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        """Tape the block, shield it from signals, and first take up what a user has written."""
-        with holding_interrupts(self.comm), self._solution.taped():
-            if self._solution.take_writes():
-                self._origin.hindrance = "its fields were written to; use assign instead"
-                self._restart()
-            yield
-
-    def _start(self, shapes: Mapping[str, Shape], started: float) -> None:
-        self._solution.start(shapes)
-        self._resect()
-        self._wanted = self.stepping.step
-        self.report = Report(*[0] * len(fields(Report)))
-        # The paper's scheme takes its first step with the initial σ as it is given.
-        counts = self._restart(nutrient=self.stepping.scheme != "paper")
-        self._measure(0, 0.0, counts, False, started)
-
-    def _start_monitor(self, initial: Shape, limits: MeshLimits, state: State | None) -> None:
-        """Begin to watch the run, and warn of what is doubtful from the start."""
-        in_means = in_numbers(self.model, self._solution)
-        self._setting = setting_of(in_means, self.domain, self._domain, initial)
-        size = self._setting.interface_size(self.refinement)
-        pattern = self._setting.cell_pattern(self.refinement)
-        self._monitor = Monitor(
-            in_means, self._domain, size, pattern, self.stepping.end, limits, self._warn
-        )
-        self._monitor.expect(self._solution.nodes, self._solution.levels.latest)
-        if state is not None:
-            self._monitor.restore(state.arrays.get("outline_error"))
-        if warning := too_coarse(self._setting, self.refinement):
-            self._warn("outline", warning)
-        for warning in self._solution.void_conditions():
-            self._warn(warning, warning)
-
-    def _restore(self, state: State) -> None:
-        if self._domain.settings.aim:
-            self._domain.add_levels(int(state.arrays.get("extra_levels", 0)))
-            error = float(state.arrays.get("solve_error", 1))
-            self._strategy.error = min(self._strategy.error, error)
-        carried = self._solution.restore(state)
-        self._control.resume(int(state.arrays.get("order", self._order)))
-        row = zip(fields(Report), state.arrays["report"].tolist(), strict=True)
-        self.report = Report(*(int(x) if column.type is int else x for column, x in row))
-        self._wanted = float(state.arrays["next_step"])
-        self._strategy.robust_above = float(state.arrays["robust_above"])
-        self._check_rates()
-        if carried:
-            self._restart()
-            self._log(logging.INFO, "The state is from another mesh; it has been carried over.")
-
-    def _restart(self, *, nutrient: bool = True) -> dict[str, Counts]:
-        """Start the scheme afresh from the latest level, after a jump in the fields or a term."""
-        self._check_rates()
-        self._control.restart()
-        time = self._solution.levels.time
-        self._wanted = first_step(self.stepping, self._wanted, self._next_switch() - time)
-        for method in (self._strategy.method(), RESCUE):
-            try:
-                counts = self._solution.restart(self.stepping.step, method, nutrient=nutrient)
-            except StepFailure as failure:
-                if method is RESCUE or not self._recover:
-                    raise SolveError(
-                        f"At the start from t = {self.time:g} {failure}. "
-                        "Check its terms and options."
-                    ) from failure
-                self._log(logging.WARNING, f"At the start {failure}; trying the robust solver.")
-            else:
-                break
-        self.report = replace(self.report, **self._solution.measures())
-        return counts
-
-    def _resect(self) -> bool:
-        """Carry out the resections of the latest level's time. Returns whether there are any."""
-        regions = self._calendar.resections_at(self._solution.levels.time)
-        for region in regions:
-            self._solution.resect(region)
-        return bool(regions)
-
-    def _check_rates(self) -> None:
-        self._fastest = in_numbers(self.model, self._solution, fastest=True)
-        check_growth_limit(self._fastest, self.stepping, self._most_nutrient())
-
-    def _most_nutrient(self) -> float:
-        return self._solution.nodes.max(self._solution.levels.latest[SIGMA])
-
-    def _limit(self, until: float | None) -> float:
+    def _at_most_end(self, until: float | None) -> float:
         end = self.stepping.end
         return end if until is None else min(end, checks.number("until", until))
 
-    def _next_switch(self) -> float:
-        now = self._solution.levels.time
-        return next((t for t in self._calendar.stops if now < t * (1 - _ROUNDING)), math.inf)
+    @contextmanager
+    def _taping(self) -> Iterator[None]:
+        """Within this, pyadjoint records our operations if it is recording, and nothing else."""
+        was_on = self._tape.is_on
+        self._tape.is_on = self._solution.for_gradient = was_on or pyadjoint.annotate_tape()
+        try:
+            with pyadjoint.stop_annotating():
+                yield
+        finally:
+            self._tape.is_on = self._solution.for_gradient = was_on
 
-    def _has_reached(self, time: float) -> bool:
-        return self.time >= time * (1 - _ROUNDING)
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Take up what a user has written to the fields, and show them the result afterwards.
 
-    def _adapt_mesh(self) -> None:
-        """Remesh if the aim calls for a further level, or a field has outgrown the mesh."""
-        domain, solution = self._domain, self._solution
-        if self._monitor.needs_level(self.time, self.report.nodes):
-            domain.add_levels(domain.extra_levels + 1)
-            try:
-                solution.remesh(self.stepping.end)
-            except BaseException:
-                domain.add_levels(domain.extra_levels - 1)
-                raise
-            self._marking.forget()
-            self._restart()  # the profile settles anew, unlike in the earlier time levels
-            size = domain.fine_size / float(self.model.epsilon)
-            self._log(logging.INFO, f"Step {self.steps + 1}: refining to cells of {size:.2g} ε.")
-        elif solution.is_outgrown(fields_too=self.steps % _FIELD_CHECK == 0):
-            solution.remesh(self.stepping.end)
-
-    def _attempt(self, until: float) -> tuple[TimeStep, History, float]:
-        """Try steps until one is solved, accurate enough, and inside the fine band.
-
-        Returns it, the levels after it, and the length to try next.
+        The block is taped, and shielded from signals.
         """
-        solution, stepping, strategy = self._solution, self.stepping, self._strategy
-        wanted, rescue, widenings = min(self._wanted, self._longest_step()), False, 0
-        shortest = min(wanted, until - self.time) / 2**_MOST_REDUCTIONS
-        young = len(solution.levels.times) <= _CONTINUATION_STEPS
-        scale = self._monitor.tolerance_factor(self.time)
-        strategy.tighten(stepping.leeway * scale * (stepping.tolerance or 0.0))
-        while True:
-            tau, time = next_step(stepping, self.time, wanted, until)
-            if solution.data_outgrow(time * (1 - 2 * _ROUNDING)):
-                solution.remesh(stepping.end)
-            method = RESCUE if rescue else strategy.method(continuation=young)
+        with holding_interrupts(self.comm), self._taping():
             try:
-                step, after = solution.try_step(tau, time, self._control.order, method)
-            except StepFailure as failure:
-                trouble, remedy = str(failure), "the robust solver"
-                if rescue or method.phase == "robust" and not self.model.continuation():
-                    wanted, remedy = tau / 2, f"τ = {tau / 2:.3g}"
-                if not self._recover or wanted < shortest:
-                    raise self._give_up(trouble, tau) from failure
-                self._log(logging.WARNING, f"Step {self.steps + 1}: {trouble}; trying {remedy}.")
-                if isinstance(failure, LinearFailure):
-                    strategy.failed(tau)
-                rescue = True
-                continue
+                if self._fields.take_writes():
+                    self._origin.hindrance = "its fields were written to; use assign instead"
+                    self._integrator.follow_jump()
+                yield
+            finally:
+                self._fields.update()
 
-            verdict = self._control.judge(
-                solution.levels, after, solution.nodes, tau, wanted, scale
-            )
-            if not verdict.accepted:
-                self._control.order = verdict.order
-                wanted, trouble = verdict.step, "the error estimate stayed above time.tolerance"
-            elif solution.reach(after.latest) < OUTSIDE:
-                self._control.order = verdict.order
-                return step, after, verdict.step
-            elif widenings < _MOST_WIDENINGS:
-                del step  # it holds the old mesh
-                solution.remesh(stepping.end, after)
-                widenings += 1
-                continue
-            else:
-                wanted, trouble, widenings = tau / 2, "the interface outran the fine band", 0
-                self._log(logging.WARNING, f"Step {self.steps + 1}: {trouble}; halving τ.")
-            if wanted < shortest / 2**_MOST_REDUCTIONS:  # a sudden event may need far more
-                raise self._give_up(trouble, tau)
 
-    def _longest_step(self) -> float:
-        """Adaptive steps keep τ(Pσ − A) at most a half; fixed ones were checked at the start.
-
-        Any step is shortened so that a treatment kills at most a quarter of the tumor in it.
-        """
-        rate = 2 * self._calendar.rate(self.time)
-        if self.stepping.tolerance is not None:
-            rate = max(rate, growth_rate(self._fastest, self._most_nutrient()))
-        return 0.5 / rate if rate > 0 else math.inf
-
-    def _give_up(self, trouble: str, tau: float) -> SolveError:
-        return SolveError(
-            f"Step {self.steps + 1} from t = {self.time:g} failed: {trouble}, last at "
-            f"τ = {tau:.3g}. Try a smaller time.step or other solver options; or start again with "
-            "lower rates, a mesh that resolves epsilon, or checked model terms and switches."
+def _check_nutrient_options(model: Model, given: UserOptions | None) -> None:
+    """Refuse options for a solver that the model does not have."""
+    options = [*(given or ()), *(f"-nutrient_{key}" for key in database("nutrient_"))]
+    if options and not model.quasi_steady:
+        raise InputError(
+            f"the nutrient solver's option {options[0]} has no effect on {type(model).__name__},"
+            " whose nutrient is solved for with the phase field; use solver_parameters"
         )
 
-    def _measure(
-        self, step: int, tau: float, counts: Mapping[str, Counts], remeshed: bool, started: float
-    ) -> None:
-        phase, nutrient = (counts.get(name, Counts()) for name in ("phase", "nutrient"))
-        self.report = Report(
-            step=step,
-            tau=tau,
-            newton=phase.newton,
-            krylov=phase.krylov,
-            nutrient_krylov=nutrient.krylov,
-            remeshed=int(remeshed),
-            **self._solution.measures(),
-            seconds=perf_counter() - started,
-        )
 
-    def _warn(self, kind: str, text: str) -> None:
-        """Say the first warning of each kind."""
-        if kind not in self._kinds_of_warning:
-            self._kinds_of_warning.add(kind)
-            self.warnings.append(text)
-            self._log(logging.WARNING, text)
-
-    def _log(self, level: int, message: str) -> None:
-        if self.comm.rank == 0:
-            logger.log(level, message)
+@pyadjoint.no_annotations
+def _chosen(
+    accuracy: str,
+    model: Model,
+    given: AnyDomain,
+    initial: FieldData | None,
+    time: TimeStepping,
+    refinement: Refinement | None,
+    comm: MPI.Comm | None,
+) -> tuple[AnyDomain, Refinement, TimeStepping]:
+    """The domain, refinement and time stepping that an accuracy starts with."""
+    domain = Domain(given, None, comm)
+    setting = Setting(model, domain.box_or_grid, as_shape("initial", initial, domain.coarse))
+    chosen, refinement, time = choose(accuracy, setting, refinement, time)
+    return given if chosen is domain.coarse else chosen, refinement, time

@@ -128,14 +128,14 @@ def test_checkpoints_bound_the_states_and_the_solves_and_keep_the_gradient(monke
     objective, values = objective_of(case, steps=(4, 9), names=["proliferation"])
     expected = objective.value_and_gradient(values)
 
-    alive, counts, advance = weakref.WeakSet(), [], TimeStep.forward
+    alive, counts, advance = weakref.WeakSet(), [], TimeStep.apply
 
     def counting(self, levels, values):
         alive.add(levels := advance(self, levels, values))
         counts.append(len(alive))
         return levels
 
-    monkeypatch.setattr(TimeStep, "forward", counting)
+    monkeypatch.setattr(TimeStep, "apply", counting)
     objective.run.checkpoints = 4
     value, gradient = objective.value_and_gradient(values)
     assert (value, *gradient) == pytest.approx((expected[0], *expected[1]), rel=1e-9)

@@ -16,7 +16,7 @@ from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.geometry import Interpolation, OutsideError, search_tree
 from tumor_firedrake.meshing.space import grid_of
-from tumor_firedrake.meshing.transfer import along_interface
+from tumor_firedrake.support.conservation import along_interface
 from tumor_firedrake.support.data import Grid
 
 
@@ -88,7 +88,7 @@ def test_remeshing_conserves_mass_and_bounds(name, dimension, cells):
 @pytest.mark.parametrize("middle", [0.2, 1.0])
 def test_added_mass_keeps_the_bounds(middle, amount):
     u = np.array([-1, -1, -1, middle, 1, 1, 1.0])
-    weight, _ = along_interface(u, amount, np.ones(7))
+    weight, _ = along_interface(u, amount, np.sum)
     assert np.abs(u + amount * weight / weight.sum()).max() <= 1
 
 

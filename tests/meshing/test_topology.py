@@ -7,13 +7,14 @@ from firedrake.cython import dmcommon
 from scipy.spatial import Delaunay
 
 from tumor_firedrake import Balls, Box, InputError, Refinement
-from tumor_firedrake.meshing import adapt, topology
+from tumor_firedrake.accelerators import mesh as accelerator
+from tumor_firedrake.accelerators.petsc import call
+from tumor_firedrake.meshing import adapt
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.support.data import Grid
-from tumor_firedrake.support.petsc import call
 
-LABELS = ("exterior_facets", "interior_facets", "Face Sets", *topology._CLASSES)
+LABELS = ("exterior_facets", "interior_facets", "Face Sets", *accelerator._CLASSES)
 
 
 def grids(dimension):
@@ -54,7 +55,7 @@ def check_against_firedrake(mesh):
     np.testing.assert_array_equal(made._facet_ordering, expected)
 
     ours = strata(plex)
-    for name in topology._CLASSES:
+    for name in accelerator._CLASSES:
         plex.removeLabel(name)
     dmcommon.mark_entity_classes(plex)
     dmcommon.label_facets(plex)
@@ -88,12 +89,22 @@ def test_topology_is_firedrakes(monkeypatch, tmp_path):
 
 def check_topologies(some_grids, monkeypatch, tmp_path):
     comm = fd.COMM_WORLD
-    assert topology.TESTED
+    monkeypatch.delenv("TUMOR_FIREDRAKE_PLAIN", raising=False)
     for grid in some_grids:
         mesh, path = build_mesh(grid, comm, time=1.0), comm.bcast(str(tmp_path / "mesh.h5"))
         with monkeypatch.context() as general:
-            general.setattr(topology, "TESTED", False)
-            expected = measures(build_mesh(grid, comm))
+            general.setenv("TUMOR_FIREDRAKE_PLAIN", "1")
+            plain = build_mesh(grid, comm)
+            attributes = set(vars(plain.topology))
+            expected = measures(plain)
+        names = [
+            (m.topology._distribution_name, m.topology._permutation_name) for m in (mesh, plain)
+        ]
+        assert names[0] == names[1]
+        assert (
+            mesh.topology._distribution_parameters.keys() == plain._distribution_parameters.keys()
+        )
+        assert attributes <= vars(mesh.topology).keys()
         np.testing.assert_allclose(measures(mesh), expected, rtol=1e-11, atol=1e-14)
         with fd.CheckpointFile(path, "w") as file:
             file.save_mesh(mesh)

@@ -11,8 +11,11 @@ from marks import slow_but
 from small import MODELS, STEPS, after, distance, simulation
 
 from tumor_firedrake import Potential
-from tumor_firedrake.solvers.assembly import InterleavedMatrix
-from tumor_firedrake.support.forms import Nodal, NodalBlocks, NotNodalError, Watch, lumped
+from tumor_firedrake.accelerators.lumped import NodalBlocks
+from tumor_firedrake.accelerators.matrix import InPlaceMatrix
+from tumor_firedrake.support.forms import lumped
+from tumor_firedrake.support.functions import ChangeDetector
+from tumor_firedrake.support.pointwise import Nodal, NotNodalError
 
 MESHES = [(8, 2, "p1"), (8, 2, "q1"), (4, 3, "p1"), (4, 3, "q1")]
 
@@ -110,7 +113,7 @@ def test_interleaved_matrix_follows_its_coefficients():
     a, c, x = fd.Function(V), fd.Constant(0.0), fd.SpatialCoordinate(mesh)
     form = (a * fd.inner(fd.grad(q), fd.grad(v)) + c * p * r) * fd.dx
     form += (a**2 * p * v + q * r + a.dx(0) * q * v) * lumped(mesh)
-    matrix = InterleavedMatrix(form, [])
+    matrix = InPlaceMatrix(form, [])
     order = np.arange(2 * V.dim()).reshape(2, -1).T.ravel()
     for value in (0.0, 0.0, 2.0):  # the consistent mass matrix needs a larger pattern
         c.assign(value)
@@ -153,12 +156,12 @@ def test_interleaved_matrix_falls_back_where_firedrake_disagrees(monkeypatch):
     p, v = fd.TrialFunction(V), fd.TestFunction(V)
     form = fd.inner(fd.grad(p), fd.grad(v)) * fd.dx + 2 * p * v * lumped(mesh)
     monkeypatch.setattr(NodalBlocks, "evaluate", lambda self: [np.full(V.dim(), 2.001)])
-    assert_same_matrix(InterleavedMatrix(form, []).update()[:, :], fd.assemble(form).petscmat[:, :])
+    assert_same_matrix(InPlaceMatrix(form, []).update()[:, :], fd.assemble(form).petscmat[:, :])
 
 
 def test_watch_sees_the_mesh_move():
     mesh = fd.UnitSquareMesh(2, 2)
-    watch = Watch(1 * fd.dx(domain=mesh), mesh.comm)
+    watch = ChangeDetector(1 * fd.dx(domain=mesh), mesh.comm)
     assert [watch.changed(), watch.changed()] == [True, False]
     mesh.coordinates.dat.data[:] *= 2
     assert watch.changed()

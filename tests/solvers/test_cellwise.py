@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from tumor_firedrake.solvers.assembly import InterleavedMatrix, product
-from tumor_firedrake.solvers.cellwise import Inserted, Scattered, assemblers
-from tumor_firedrake.solvers.storage import BlockMatrix
+from tumor_firedrake.accelerators.cellwise import Inserted, Scattered, assemblers
+from tumor_firedrake.accelerators.matrix import InPlaceMatrix
+from tumor_firedrake.accelerators.storage import BlockMatrix
+from tumor_firedrake.solvers.matrices import product
 
 
 def assert_same_rows(assembler, form):
@@ -74,7 +75,7 @@ def test_a_pattern_grows_once_while_a_diffusion_spreads():
     p, v, weight = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
     diffusion = weight * fd.inner(fd.grad(p), fd.grad(v)) * fd.dx
     for form in (diffusion, diffusion + p * v * fd.ds(1)):
-        matrix, made = InterleavedMatrix(form, []), []
+        matrix, made = InPlaceMatrix(form, []), []
         for front in (0.1, 0.3, 0.6, 2):
             weight.interpolate(fd.max_value(front - x[0], 0))
             made.append(matrix.update())

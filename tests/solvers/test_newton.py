@@ -10,8 +10,10 @@ from firedrake.petsc import PETSc
 from small import after, distance, simulation
 
 from tumor_firedrake import Refinement
+from tumor_firedrake.adjoint.transposed import solve_transposed
+from tumor_firedrake.solvers.inexact import InexactNewton
 from tumor_firedrake.solvers.newton import Newton
-from tumor_firedrake.solvers.options import settle
+from tumor_firedrake.solvers.options import settings_for
 from tumor_firedrake.solvers.presets import Presets
 from tumor_firedrake.support.errors import StepFailure
 from tumor_firedrake.support.forms import lumped
@@ -42,7 +44,9 @@ def system(kind, preset, dimension=2, options=None):
             F += (s[0] + tau * (s[0] - w)) * r[0] * dx_h + tau * inner(grad(s[0]), grad(r[0])) * dx
     z.subfunctions[0].assign(old)
     mass = fd.assemble(fd.TestFunction(V) * dx_h).dat.data_ro
-    return Newton(F, z, settle("test", preset, options), mass=mass, bcs=bcs), F, z, bcs, tau
+    settings = settings_for("test", preset, options)
+    method = InexactNewton if settings.interleaves else Newton
+    return method(F, z, settings, mass=mass, bcs=bcs), F, z, bcs, tau
 
 
 def check_transposed(*arguments):
@@ -53,14 +57,14 @@ def check_transposed(*arguments):
         part.dat.data_wo[:] = values
     held, found = [bc.reconstruct(g=0) for bc in bcs], None
     for _ in range(2):  # before any forward solve, and at a state that has had none
-        found = newton.solve_transposed(rhs, found)
+        found = solve_transposed(newton, rhs, found)
         fd.solve(fd.adjoint(fd.derivative(F, z)) == b, expected, bcs=held)
         values = np.array([part.dat.data_ro for part in expected.subfunctions])
         np.testing.assert_allclose(found, values, rtol=0, atol=1e-7 * np.abs(values).max())
         newton.solve()
         z *= 0.9
         tau.assign(2e-3)
-    assert not newton.solve_transposed(0 * rhs, found).any()
+    assert not solve_transposed(newton, 0 * rhs, found).any()
     newton.close()
 
 
@@ -88,7 +92,7 @@ def test_transposed_solve_that_misses_its_tolerance_fails():
     newton, _, z, _, tau = system(2, "direct", 2, {"pc_type": "none"})
     tau.assign(10.0)
     with pytest.raises(StepFailure, match="relative residual"):
-        newton.solve_transposed(np.random.default_rng(0).normal(size=(2, z.dat.data[0].size)))
+        solve_transposed(newton, np.random.default_rng(0).normal(size=(2, z.dat.data[0].size)))
 
 
 class Raising(fd.PCBase):

@@ -10,7 +10,7 @@ from small import MODELS, after, distance, simulation
 
 import tumor_firedrake
 from tumor_firedrake import InputError, Refinement, TimeStepping
-from tumor_firedrake.solvers.options import overlay, settle
+from tumor_firedrake.solvers.options import overlay, settings_for
 from tumor_firedrake.solvers.presets import Presets
 
 STEPS = 8  # past the obstacle's continuation, and into the extrapolated guesses
@@ -127,7 +127,9 @@ def test_own_split_replaces_the_presets():
 
 
 def test_factor_options_reach_the_subdomains():
-    settings = settle("phase", Presets(2, False, 2, ranks=2).phase("auto"), {"pc_factor_levels": 3})
+    settings = settings_for(
+        "phase", Presets(2, False, 2, ranks=2).phase("auto"), {"pc_factor_levels": 3}
+    )
     assert settings.options["interleaved_sub_pc_factor_levels"] == 3
 
 

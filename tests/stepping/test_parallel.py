@@ -8,7 +8,7 @@ from small import MODELS, after, distance
 
 from tumor_firedrake import Box, Refinement, Simulation, TimeStepping
 from tumor_firedrake.meshing.domain import Domain
-from tumor_firedrake.support.ranks import in_shares
+from tumor_firedrake.support.ranks import in_chunks
 
 
 def check_against_one_rank(cases):
@@ -58,9 +58,9 @@ def test_ranks_that_share_the_searches_make_one_ranks_mesh():
     for together, alone in zip(remeshed(fd.COMM_WORLD), remeshed(fd.COMM_SELF), strict=True):
         np.testing.assert_allclose(together, alone, atol=1e-12)
     rows = np.arange(250_001)
-    np.testing.assert_equal(np.concatenate(in_shares(fd.COMM_WORLD, np.negative, rows)), -rows)
+    np.testing.assert_equal(np.concatenate(in_chunks(fd.COMM_WORLD, np.negative, rows)), -rows)
     with pytest.raises(IndexError):  # on the last rank only
-        in_shares(fd.COMM_WORLD, rows[:-1].take, rows)
+        in_chunks(fd.COMM_WORLD, rows[:-1].take, rows)
 
 
 @pytest.mark.slow

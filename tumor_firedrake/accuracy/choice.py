@@ -11,10 +11,11 @@ from typing import NamedTuple
 from ..meshing.lattice import is_lattice
 from ..parameters import AXES, Box, ModelParameters, Refinement, TimeStepping
 from ..shapes import Shape
+from ..shapes.profile import DOUBLE_WELL, Pattern, profile_of
 from ..support import checks
 from ..support.data import Array, Grid
+from ..support.warning import WarningText
 from .meshes import box_for, cells_near, interface_size, is_regular, levels_for
-from .profile import DOUBLE_WELL, Pattern, profile_of
 
 Choice = tuple[Box | Grid, Refinement | None, TimeStepping]
 
@@ -57,15 +58,18 @@ class Setting:
 
     @property
     def epsilon(self) -> float:
+        """ε as a plain number."""
         return float(self.parameters.epsilon)
 
     @property
     def simplicial(self) -> bool:
+        """Whether the cells are triangles or tetrahedra, which can be refined."""
         domain = self.domain
         return domain.element == "p1" if isinstance(domain, Box) else domain.simplicial
 
     @property
     def can_align(self) -> bool:
+        """Whether the finest cells can form an even lattice."""
         return self.simplicial and (isinstance(self.domain, Box) or is_lattice(self.domain))
 
     def largest_size(self, *, aligned: bool) -> float:
@@ -75,6 +79,7 @@ class Setting:
         return self.epsilon * (profile or DOUBLE_WELL).largest_spacing(pattern)
 
     def cell_pattern(self, refinement: Refinement | None) -> Pattern:
+        """How the cells at the interface are arranged under a refinement."""
         if not is_regular(self.domain):
             return Pattern.IRREGULAR
         if refinement and refinement.aligned:
@@ -83,9 +88,11 @@ class Setting:
 
     @cached_property
     def nearby_cells(self) -> Array | None:
+        """Which cells of an uneven mesh are near the first interface; None stands for all."""
         return cells_near(self.domain, self.initial, self.epsilon, _NEARBY * self.epsilon)
 
     def interface_size(self, refinement: Refinement | None) -> float:
+        """The size of the cells at the interface under a refinement."""
         return interface_size(self.domain, refinement, self.nearby_cells)
 
 
@@ -148,7 +155,7 @@ def finer(
     return domain, repeat, time
 
 
-def too_coarse(setting: Setting, refinement: Refinement | None) -> str | None:
+def too_coarse(setting: Setting, refinement: Refinement | None) -> WarningText | None:
     """The warning, if the given mesh would decide the outline's shape whatever the tumor does."""
     if refinement and refinement.aim:  # such a run judges its own mesh
         return None
@@ -156,11 +163,12 @@ def too_coarse(setting: Setting, refinement: Refinement | None) -> str | None:
     limit = setting.largest_size(aligned=bool(refinement and refinement.aligned))
     if size <= 1.001 * limit:
         return None
-    return (
+    return WarningText(
+        "outline",
         f"The mesh does not resolve epsilon: its cells at the interface are "
         f"{size / setting.epsilon:.3g} ε wide, and this run needs at most "
         f"{limit / setting.epsilon:.2g} ε. The mesh may decide the tumor's shape, even where "
-        'its volume is right. Run with --accuracy standard (accuracy="standard" in Python).'
+        'its volume is right. Run with --accuracy standard (accuracy="standard" in Python).',
     )
 
 

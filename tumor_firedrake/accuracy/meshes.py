@@ -25,7 +25,8 @@ def interface_size(
     levels = min(refinement.levels, 200) if refinement else 0
     if isinstance(domain, Box):
         return float((np.subtract(domain.upper, domain.lower) / domain.cells).max() / 2**levels)
-    points, cells = domain.points, domain.cells if near is None else domain.cells[near]
+    points = domain.points
+    cells = domain.cells if near is None else domain.cells[near]
     pairs = combinations(cells.T, 2)
     longest = np.max([np.linalg.norm(points[a] - points[b], axis=1) for a, b in pairs], axis=0)
     widths = longest / math.sqrt(domain.dimension)  # A stretched cell resolves less than its size.
@@ -47,19 +48,20 @@ def is_regular(domain: Box | Grid) -> bool:
     return bool(dyadic and interface_size(domain, None) <= 1.1 * sizes.max())
 
 
-def cells_near(domain: Box | Grid, shape: Shape, epsilon: float, reach: float) -> Array | None:
+def cells_near(domain: Box | Grid, shape: Shape, epsilon: float, distance: float) -> Array | None:
     """Which cells of a grid the interface may come to; None stands for all."""
     if isinstance(domain, Box):
         return None
 
     corners = domain.points[domain.cells]
-    centres, inside = corners.mean(axis=1), shape.profile(domain.points, epsilon)[domain.cells] > 0
+    centres = corners.mean(axis=1)
+    inside = shape.profile(domain.points, epsilon)[domain.cells] > 0
     crossed = inside.any(axis=1) & ~inside.all(axis=1)
     seeds = np.concatenate([centres[crossed], shape.seeds(domain.dimension)])
     if not len(seeds):
         return None
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    near = search_tree(seeds).query(centres)[0] <= reach + radii
+    near = search_tree(seeds).query(centres)[0] <= distance + radii
     return near if near.any() else None
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..accuracy.outlines import depth, outline
+from ..adjoint.replay import replay
 from ..calibration.band import fixed_band
 from ..calibration.objective import controls_for
 from ..calibration.unknowns import with_values
@@ -81,7 +82,7 @@ class Engine:
         fields[U], fields[SIGMA] = nodes.own(self.profile(scan, offset)), 1.0
         levels = History.single(self._times[place], fields)
         for move in self._moves[place]:
-            levels = move.replay(levels, given)
+            levels = replay(move, levels, given)
             yield levels.time + self._zero, nodes.gather(levels.latest[U])
 
     def end(self, scan: int, values: Mapping[str, float]) -> Array:

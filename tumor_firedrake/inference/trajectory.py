@@ -1,46 +1,52 @@
-"""A simulation that can be taken again with other values, and differentiated, in little memory."""
+"""A simulation that can be taken again with other values of its controls, and differentiated."""
 
-import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
-from checkpoint_schedules import Copy, Forward, MultistageCheckpointSchedule, Reverse
-from checkpoint_schedules import Move as Take
 
+from ..adjoint.operations import Gradient
+from ..adjoint.replay import Recording, checkpoints_for, gradient, replay
 from ..meshing.space import Nodes
 from ..shapes import Shape
 from ..simulation import Simulation
 from ..stepping.coefficients import ControlValues
 from ..stepping.history import History
-from ..stepping.operations import Gradient, Operation, TimeStep
+from ..stepping.operations import Operation, TimeStep
 from ..support.data import Array
+from ..support.functions import Coefficient
 
-_SPARE_BYTES = 64 * 2**20  # levels that fit in this are not worth computing twice
-
-
-def checkpoints_for(steps: int) -> int:
-    """Enough for the binomial schedule to solve no step more than twice."""
-    return max(32, math.ceil(math.sqrt(2 * steps)))
+_SPARE_BYTES = 64 * 2**20  # states that fit in this are not worth computing twice
 
 
 class SilentSimulation(Simulation):
-    def _log(self, level: int, message: str) -> None:
-        """Its owner says what matters."""
+    """A `Simulation` that logs nothing, since its owner says what matters."""
+
+    _silent = True
 
 
 class Trajectory(SilentSimulation):
-    """A silent `Simulation` that keeps its moves. Taking them again may raise StepFailure."""
+    """A simulation on a fixed mesh that keeps its operations. A replay may raise StepFailure.
+
+    It takes the arguments of `Simulation`. If it is `precise`, it solves as a taped run does.
+
+    Attributes:
+        operations: all that has happened to it.
+        checkpoints: how many states a gradient keeps; by default as many as fit the memory.
+    """
 
     def __init__(self, *arguments: Any, precise: bool = True, **named: Any) -> None:
+        recording = Recording()
+        self.operations = recording.operations
+        self.checkpoints: int | None = None
+        self._observers = [recording]
         self._precise = precise
-        self.operations: list[Operation] = []
-        self.checkpoints: int | None = None  # the states to keep; by default as fits the memory
         super().__init__(*arguments, **named)
-        self._empty = History.single(0.0, np.zeros_like(self._solution.levels.latest))
+        self._empty = History.single(0.0, np.zeros_like(self._solution.history.latest))
 
     @property
     def nodes(self) -> Nodes:
+        """Those of its mesh."""
         return self._solution.nodes
 
     def run_from(self, shape: Shape, until: float) -> list[Operation]:
@@ -48,52 +54,37 @@ class Trajectory(SilentSimulation):
         self.assign(u=shape)
         first = len(self.operations)
         with self._changing():
-            self._resect()
-            self._restart()
+            self._integrator.resect()
+            self._integrator.restart()
         self.run(until)
         return self.operations[first:]
 
-    def replay(self, values: ControlValues) -> Iterator[History]:
-        """The levels after each step."""
-        levels = self._empty
-        for move in self.operations:
-            levels = move.replay(levels, values)
-            if isinstance(move, TimeStep):
-                yield levels
+    def replay(self, controls: ControlValues) -> Iterator[History]:
+        """The history after each step."""
+        history = self._empty
+        for operation in self.operations:
+            history = replay(operation, history, controls)
+            if isinstance(operation, TimeStep):
+                yield history
 
     def gradient(
-        self, values: ControlValues, wanted: Collection[Any], seed: Callable[[History], Array]
+        self,
+        controls: ControlValues,
+        wanted: Collection[Coefficient],
+        seed: Callable[[History], Array],
     ) -> Gradient:
-        """One run forwards and one backwards, for a sum of terms in the fields after each step.
+        """One run forwards and one backwards; see `adjoint.replay.gradient`."""
+        return gradient(
+            self.operations,
+            self._empty,
+            controls,
+            wanted,
+            seed,
+            order=self.model.order(self.stepping.scheme),
+            checkpoints=self.checkpoints or self._affordable_checkpoints(),
+        )
 
-        `seed` is called once a step, and gives its term's derivative in the latest fields.
-        """
-        moves, levels, after, stored = self.operations, self._empty, None, dict[int, History]()
-        adjoint = np.zeros((self._order, *self._solution.levels.latest.shape))
-        gradient: Gradient = {}
-        for action in MultistageCheckpointSchedule(len(moves), self._checkpoints(), 0):
-            if isinstance(action, Forward) and not action.write_adj_deps:
-                if action.write_ics:
-                    stored[action.n0] = levels
-                for move in moves[action.n0 : action.n1]:
-                    levels = move.replay(levels, values)
-            elif isinstance(action, Copy | Take):
-                levels = stored.pop(action.n) if isinstance(action, Take) else stored[action.n]
-            elif isinstance(action, Reverse):
-                move = moves[action.n0]
-                after = after or move.replay(levels, values)  # or where the move just undone began
-                if isinstance(move, TimeStep):
-                    adjoint[0] += seed(after)
-                adjoint, shares = move.backward(levels, after, adjoint, values, wanted)
-                gradient |= {f: gradient.get(f, 0) + share for f, share in shares.items()}
-                after = levels
-        return gradient
-
-    def _checkpoints(self) -> int:
+    def _affordable_checkpoints(self) -> int:
         count = len(self.operations)
-        level_bytes = 8 * len(self.model.field_names) * self.report.nodes / self.comm.size
-        fits = count * level_bytes <= _SPARE_BYTES
-        return self.checkpoints or (count if fits else checkpoints_for(count))
-
-    def _witness(self, move: Operation) -> None:
-        self.operations.append(move)
+        state_bytes = 8 * len(self.model.field_names) * self.report.nodes / self.comm.size
+        return count if count * state_bytes <= _SPARE_BYTES else checkpoints_for(count)

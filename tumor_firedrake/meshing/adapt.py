@@ -1,19 +1,16 @@
 """Meshes that follow the interface. Every rank builds the same one from the same arrays."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
-from ..support.ranks import in_shares
+from ..support.ranks import in_chunks
 from .demand import Demand
 from .geometry import Interpolation
 from .lattice import Lattice
 from .refine import Band, Phases, interface_cells, interface_points, refine
-
-NEAR, OUTSIDE = 1, 2  # the magnitudes of `Band.sides`
 
 
 def initial_band(
@@ -22,19 +19,21 @@ def initial_band(
     phases: Phases,
     seeds: Array,
     lattice: Lattice | None = None,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     demand: Demand | None = None,
 ) -> Band:
     """Refine around phase fields that are evaluated afresh on each level."""
     # The first pass finds the interface, and the next pads it. More are needed only if finer
     # cells reveal a part that the coarser ones hid.
     band, values = refine(coarse, refinement, phases, seeds, False, lattice, comm, demand)
-    padded, threshold = refinement.every_step, refinement.threshold
+    padded = refinement.every_step
+    threshold = refinement.threshold
     for _ in range(refinement.levels + 1):
         cells = band.grid.cells
         if padded and all(band.fine[interface_cells(cells, u, threshold)].all() for u in values):
             break
-        seeds, padded = interface_points(band.grid, values, threshold), True
+        seeds = interface_points(band.grid, values, threshold)
+        padded = True
         pads = not refinement.every_step
         band, values = refine(coarse, refinement, phases, seeds, pads, lattice, comm, demand)
     return band
@@ -47,14 +46,15 @@ def following_band(
     phases: Array,
     path: Array | None = None,
     lattice: Lattice | None = None,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     demand: Demand | None = None,
 ) -> tuple[Band, sp.csr_array]:
     """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""
-    interpolation, rows = Interpolation(old), []
+    interpolation = Interpolation(old)
+    rows = []
 
     def moved(points: Array) -> Array:
-        rows.append(sp.vstack(in_shares(comm, interpolation, points), format="csr"))
+        rows.append(sp.vstack(in_chunks(comm, interpolation, points), format="csr"))
         return (rows[-1] @ phases.T).T
 
     seeds = interface_points(old, phases, refinement.threshold)
@@ -62,8 +62,3 @@ def following_band(
     padded = not refinement.every_step
     band, _ = refine(coarse, refinement, moved, seeds, padded, lattice, comm, demand)
     return band, sp.vstack(rows, format="csr")
-
-
-def reach(sides: Array, u: Array, threshold: float) -> Array:
-    """For each node, NEAR or OUTSIDE if the interface has come to it, and else 0."""
-    return np.abs(sides) * (np.sign(sides) * u <= 1 - threshold)

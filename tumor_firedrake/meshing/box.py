@@ -17,7 +17,8 @@ def box_grid(box: Box, *, mirrored: bool = False) -> Grid:
     All diagonals point the same way. With `mirrored`, each square or cube is instead the mirror
     image of its neighbours, so that an even number of cells keeps every symmetry of the box.
     """
-    dimension, shape = box.dimension, [n + 1 for n in box.cells]
+    dimension = box.dimension
+    shape = [n + 1 for n in box.cells]
     axes = [np.linspace(*ends) for ends in zip(box.lower, box.upper, shape, strict=True)]
     index = np.indices(shape).reshape(dimension, -1).T
     points = np.column_stack([axis[i] for axis, i in zip(axes, index.T, strict=True)])

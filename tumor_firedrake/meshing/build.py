@@ -4,13 +4,12 @@ import hashlib
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DEFAULT_MESH_NAME, make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from . import topology
+from ..support.plain import accelerated_by
 from .entities import Entities
 from .geometry import search_tree
 from .partition import ranks_of_cells
@@ -27,21 +26,29 @@ def build_mesh(grid: Grid, comm: MPI.Comm, *, time: float | None = None) -> fd.M
     if len(grid.cells) < comm.size:
         raise InputError(f"the mesh has {len(grid.cells)} cells, too few for {comm.size} ranks")
     _check_facets(grid)
-    name, ranks = DEFAULT_MESH_NAME, ranks_of_cells(grid, comm.size)
+    name = fd.DEFAULT_MESH_NAME
     if time is not None:
         digest = hashlib.blake2b(np.append(grid.points, time).tobytes(), digest_size=8)
         name = f"tumor_{digest.hexdigest()}"
-    # Without a name a topology has its address, which differs among the ranks.
-    inner, dealt = f"{name}_topology", f"bisection_{comm.size}"
-    if grid.simplicial and topology.TESTED:
-        made = topology.topology_of(grid, ranks, comm, name=inner, distribution_name=dealt)
-        mesh = make_mesh_from_mesh_topology(made, name)
-        mesh.submesh_parent = None
-        return mesh
-    plex = _plex(grid, ranks, comm)
-    plex.setName(inner)
-    as_it_is = {"distribution_name": dealt, "distribution_parameters": {"partition": False}}
-    return fd.Mesh(plex, name=name, comm=comm, **as_it_is)
+    ranks = ranks_of_cells(grid, comm.size)
+    return mesh_from_grid(grid, ranks, comm, name, f"bisection_{comm.size}")
+
+
+@accelerated_by("mesh")
+def mesh_from_grid(
+    grid: Grid, ranks: Array, comm: MPI.Comm, name: str, distribution_name: str
+) -> fd.MeshGeometry:
+    """The mesh whose cells lie on the given `ranks`."""
+    plex = _distributed_plex(grid, ranks, comm)
+    plex.setName(f"{name}_topology")  # by default it has its address, which differs among the ranks
+    _tag_facets(plex, grid)
+    return fd.Mesh(
+        plex,
+        name=name,
+        comm=comm,
+        distribution_name=distribution_name,
+        distribution_parameters={"partition": False},
+    )
 
 
 def _check_facets(grid: Grid) -> None:
@@ -56,39 +63,48 @@ def _check_facets(grid: Grid) -> None:
         sides = Entities(np.sort(cells, axis=1), len(tagged))
         stray = sides.find(np.sort(grid.facets, axis=1)) < 0
     if stray.any():
-        corners, tag = grid.points[grid.facets[stray][0]].tolist(), grid.tags[stray][0]
+        corners = grid.points[grid.facets[stray][0]].tolist()
+        tag = grid.tags[stray][0]
         raise InputError(f"the facet {corners} has the tag {tag}, but is no side of a cell")
 
 
-def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> PETSc.DMPlex:
-    """The cells are dealt out first, so that each rank finds only its own edges and faces."""
+def _distributed_plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> PETSc.DMPlex:
+    """The cells are distributed first, so that each rank finds only its own edges and faces."""
     cells = grid.cells[:, _PLEX_FROM_VTK_HEXAHEDRON] if grid.cells.shape[1] == 8 else grid.cells
-    held = slice(None if comm.rank == 0 else 0)
+    on_root = slice(None if comm.rank == 0 else 0)
     plex = PETSc.DMPlex().createFromCellList(
-        grid.dimension, cells[held].astype(np.int32), grid.points[held], comm.size == 1, comm
+        grid.dimension,
+        cells[on_root].astype(np.int32),
+        grid.points[on_root],
+        interpolate=comm.size == 1,
+        comm=comm,
     )
     if comm.size > 1:
         partitioner = plex.getPartitioner()
         partitioner.setType(partitioner.Type.SHELL)
-        parts = np.bincount(ranks).astype(np.int32), np.argsort(ranks).astype(np.int32)
-        partitioner.setShellPartition(comm.size, *(parts if comm.rank == 0 else (None, None)))
+        if comm.rank == 0:
+            sizes = np.bincount(ranks).astype(np.int32)
+            partitioner.setShellPartition(comm.size, sizes, np.argsort(ranks).astype(np.int32))
+        else:
+            partitioner.setShellPartition(comm.size)
         plex.distribute(overlap=0).destroy()
         plex.interpolate()
-    _tag(plex, grid)
     return plex
 
 
-def _tag(plex: PETSc.DMPlex, grid: Grid) -> None:
+def _tag_facets(plex: PETSc.DMPlex, grid: Grid) -> None:
     """Put the grid's tags on those of its facets that this rank has."""
     plex.createLabel("Face Sets")
-    label, number = plex.getLabel("Face Sets"), np.full(len(grid.points), -1, dtype=np.int32)
     tagged = np.unique(grid.facets)
     if not len(tagged):
         return
     points = plex.getCoordinatesLocal().array_r.reshape(-1, grid.dimension)
-    gaps, at = search_tree(points).query(grid.points[tagged])
-    number[tagged[gaps == 0]] = plex.getDepthStratum(0)[0] + at[gaps == 0]
-    here = (number[grid.facets] >= 0).all(axis=1)
-    for vertices, tag in zip(number[grid.facets[here]], grid.tags[here].tolist(), strict=True):
-        if len(joined := plex.getFullJoin(vertices)):
+    gaps, nearest = search_tree(points).query(grid.points[tagged])
+    vertex = np.full(len(grid.points), -1, dtype=np.int32)  # the plex's, for each of the grid's
+    vertex[tagged[gaps == 0]] = plex.getDepthStratum(0)[0] + nearest[gaps == 0]
+    here = (vertex[grid.facets] >= 0).all(axis=1)
+    label = plex.getLabel("Face Sets")
+    for corners, tag in zip(vertex[grid.facets[here]], grid.tags[here].tolist(), strict=True):
+        joined = plex.getFullJoin(corners)
+        if len(joined):
             label.setValue(joined[0], tag)

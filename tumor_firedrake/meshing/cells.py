@@ -11,7 +11,8 @@ _BATCH = 8192  # cells, whose corners fit in the cache
 
 def cell_sizes(points: Array, cells: Array) -> Array:
     """The side of the square or cube that each simplex would be cut from."""
-    sizes, axes = np.empty(len(cells)), np.ascontiguousarray(points.T)
+    sizes = np.empty(len(cells))
+    axes = np.ascontiguousarray(points.T)
     for start in range(0, len(cells), _BATCH):
         corners = np.ascontiguousarray(cells[start : start + _BATCH].T, dtype=np.intp)
         x, y, *z = (places[1:] - places[0] for places in (axis[corners] for axis in axes))
@@ -38,10 +39,10 @@ def mesh_size(grid: Grid) -> float:
 
 
 def lumped_masses(grid: Grid) -> Array:
-    """Each node's share of the volume of a simplicial grid."""
+    """The lumped mass of each node of a simplicial grid."""
     dimension = grid.dimension
-    shares = cell_sizes(grid.points, grid.cells) ** dimension / math.factorial(dimension + 1)
-    return np.bincount(grid.cells.ravel(), np.repeat(shares, dimension + 1), len(grid.points))
+    parts = cell_sizes(grid.points, grid.cells) ** dimension / math.factorial(dimension + 1)
+    return np.bincount(grid.cells.ravel(), np.repeat(parts, dimension + 1), len(grid.points))
 
 
 def tag_moments(grid: Grid) -> dict[int, Array]:

@@ -30,6 +30,7 @@ class Demand:
 
     @classmethod
     def union(cls, demands: Iterable["Demand"], dimension: int) -> "Demand":
+        """All that some demands ask for together."""
         parts = [cls(np.empty((0, dimension)), np.empty(0)), *demands]
         points = np.concatenate([part.points for part in parts])
         sizes = np.concatenate([part.sizes for part in parts])
@@ -43,9 +44,11 @@ class Demand:
         return float(((self.radius / self.sizes) ** self.points.shape[1]).sum())
 
     def where(self, chosen: Array) -> "Demand":
+        """The demand at some of its points only."""
         return Demand(self.points[chosen], self.sizes[chosen], self.radius)
 
     def at_least(self, size: float | Array) -> "Demand":
+        """The demand with no cell below a size."""
         return Demand(self.points, np.maximum(self.sizes, size), self.radius)
 
 
@@ -68,12 +71,13 @@ class GradientJumps:
         self.sizes = np.zeros(len(grid.points))
         np.maximum.at(self.sizes, grid.cells.ravel(), np.repeat(sizes, grid.cells.shape[1]))
 
-    def slopes(self, values: Array) -> Array:
+    def gradient_sizes(self, values: Array) -> Array:
         """The root mean square of the gradient over each node's cells."""
         gradients = self._gradients(values)
         return np.asarray(np.sqrt(self._mean @ np.einsum("ci,ci->c", gradients, gradients)))
 
     def errors(self, values: Array) -> Array:
+        """The estimated interpolation error at each node."""
         gradients = self._gradients(values)
         mean_square = self._mean @ np.einsum("ci,ci->c", gradients, gradients)
         variance = mean_square - ((self._mean @ gradients) ** 2).sum(axis=1)

@@ -1,8 +1,8 @@
 """A domain of any kind with its refinement: the source of all the meshes of a run."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -29,13 +29,24 @@ Tags = tuple[int, ...] | str  # some boundary tags, or "on_boundary"
 class Domain:
     """The coarse grid, its boundary, and how it is refined.
 
-    `open` is the boundary without the mirror planes. `own_mesh` is the user's Firedrake mesh if
-    the run takes place on that very one. `settings` is the refinement as it was given, and
-    `refinement` the one in force: None for a fixed mesh.
+    Attributes:
+        coarse: the grid from which every mesh is refined.
+        box_or_grid: the `Box` if one was given, and else the coarse grid.
+        open: the boundary without the mirror planes.
+        own_mesh: the user's Firedrake mesh, if the run takes place on that very one.
+        requested: the refinement as it was given.
+        given_refinement: the same, but with no levels in place of None.
+        refinement: the one in force, with the `extra_levels`; None for a fixed mesh.
     """
 
-    def __init__(self, domain: Any, refinement: Refinement | None, comm: MPI.Comm | None) -> None:
-        self.settings = refinement or Refinement(levels=0)
+    def __init__(
+        self,
+        domain: Box | Grid | fd.MeshGeometry,
+        refinement: Refinement | None,
+        comm: MPI.Comm | None,
+    ) -> None:
+        self.requested = refinement
+        self.given_refinement = refinement or Refinement(levels=0)
         self.comm = comm or fd.COMM_WORLD
         self.own_mesh = None
         self.open: Tags = "on_boundary"
@@ -45,12 +56,14 @@ class Domain:
         elif isinstance(domain, Grid):
             self.coarse = domain
         elif isinstance(domain, fd.MeshGeometry):
-            self.coarse, self.comm = grid_of(domain), domain.comm
+            self.coarse = grid_of(domain)
+            self.comm = domain.comm
             if refinement is None or refinement.aim and not refinement.levels:
                 self.own_mesh = domain
         else:
             raise InputError(f"domain must be a Box or a Firedrake mesh, not {domain!r}")
-        if self.settings.levels and not self.coarse.simplicial:
+        self.box_or_grid = domain if isinstance(domain, Box) else self.coarse
+        if self.given_refinement.levels and not self.coarse.simplicial:
             raise InputError("refinement needs triangles or tetrahedra; Q1 meshes stay fixed")
         adaptive = self.coarse.simplicial and self.own_mesh is None
         self.refinement = refinement if adaptive else None
@@ -70,11 +83,11 @@ class Domain:
         return self.coarse_size / 2 ** (self.refinement.levels if self.refinement else 0)
 
     def add_levels(self, extra: int) -> None:
-        """Give the meshes from now on so many levels beyond those of the `settings`."""
+        """Give the meshes from now on so many levels beyond the given ones."""
         if self.refinement is None:
             return
         self.extra_levels = extra
-        self.refinement = with_extra_levels(self.settings, extra)
+        self.refinement = with_extra_levels(self.given_refinement, extra)
         if self.refinement.aligned:
             self._lattice = Lattice.of(self.coarse, self.refinement.levels, self._mirrored)
 
@@ -85,7 +98,8 @@ class Domain:
             return np.ones(len(points), dtype=bool)
         return np.asarray(distances_to(points, facets) <= distances)
 
-    def checked_tags(self, name: str, given: Any) -> tuple[int, ...]:
+    def checked_tags(self, name: str, given: Iterable[int]) -> tuple[int, ...]:
+        """Boundary tags that a user has given under a name, if the domain has them all."""
         tags = tuple(checks.integer(name, tag, at_least=1) for tag in checks.items(name, given))
         if not set(tags) <= set(self.tags):
             raise InputError(
@@ -94,6 +108,7 @@ class Domain:
         return tags
 
     def space(self, grid: Grid, *, time: float | None = None) -> Space:
+        """The Firedrake mesh and space of one of its grids; see `build_mesh`."""
         mesh = build_mesh(grid, self.comm, time=time) if self.own_mesh is None else self.own_mesh
         return Space(grid, mesh, None if self._lattice is None else self._lattice.spacing)
 
@@ -117,7 +132,8 @@ class Domain:
 
     def check_region(self, saved: Grid) -> None:
         """Refuse the grid of a state unless it covers just this domain."""
-        coarse, fault = self.coarse, None
+        coarse = self.coarse
+        fault = None
         if saved.cells.shape[1:] + saved.points.shape[1:] != (
             coarse.cells.shape[1:] + coarse.points.shape[1:]
         ):
@@ -135,18 +151,19 @@ class Domain:
         if fault:
             raise InputError(f"state is from another domain: its mesh {fault}")
 
-    def could_make(self, saved: Grid, sides: Array) -> bool:
-        """Whether a state's grid, with its `Band.sides`, is one of this domain's own."""
+    def could_make(self, saved: Grid, zones: Array) -> bool:
+        """Whether a state's grid, with its `Band.zones`, is one of this domain's own."""
         coarse = self.coarse
         if not _holds(saved, coarse.points):
             return False
         if self.refinement is None:
             return len(saved.points) == len(coarse.points)
         fine_size = self.fine_size
-        ours = Band.of(saved, fine_size).sides(np.ones(len(sides)))
-        before, now = tag_moments(saved), tag_moments(coarse)
+        ours = Band.of(saved, fine_size).zones(np.ones(len(zones)))
+        before = tag_moments(saved)
+        now = tag_moments(coarse)
         return bool(
-            np.array_equal(ours, np.abs(sides))
+            np.array_equal(ours, np.abs(zones))
             and (cell_sizes(saved.points, saved.cells) > 0.51 * fine_size).any()
             and before.keys() == now.keys()
             and all(np.allclose(before[t], now[t], atol=1e-9 * abs(now[t]).max()) for t in now)

@@ -31,7 +31,8 @@ class Entities:
 
     def __init__(self, cells: Array, vertices: int) -> None:
         self.dimension = top = cells.shape[1] - 1
-        self._vertices, self._keys = vertices, dict[int, Array]()
+        self._vertices = vertices
+        self._keys = dict[int, Array]()
         parts = {k: list(combinations(range(top + 1), k + 1)) for k in range(top + 1)}
         ids = dict(zip(parts[0], np.ascontiguousarray(cells.T), strict=True))
         ids[parts[top][0]] = np.arange(len(cells), dtype=cells.dtype)
@@ -58,9 +59,11 @@ class Entities:
 
     def find(self, simplices: Array) -> Array:
         """The points of edges or faces that are given by rising vertices; -1 where none is."""
-        ids, known = simplices[:, 0], np.ones(len(simplices), dtype=bool)
+        ids = simplices[:, 0]
+        known = np.ones(len(simplices), dtype=bool)
         for k in range(1, simplices.shape[1]):
-            wanted, keys = self._key(ids, simplices[:, k]), self._keys[k]
+            wanted = self._key(ids, simplices[:, k])
+            keys = self._keys[k]
             ids = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
             known &= keys[ids] == wanted
         return np.where(known, ids + self.strata[simplices.shape[1] - 1].start, -1)

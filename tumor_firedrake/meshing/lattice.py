@@ -8,13 +8,13 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.ranks import in_shares
+from ..support.ranks import in_chunks
 
 _ROUNDING = 1e-6
 
@@ -30,13 +30,14 @@ class Lattice:
     @classmethod
     def of(cls, coarse: Grid, levels: int, mirrored: Array) -> "Lattice":
         """That of the finest cells. It is centred on the `mirrored` axes' lower faces."""
-        lower, upper = coarse.points.min(axis=0), coarse.points.max(axis=0)
+        lower = coarse.points.min(axis=0)
+        upper = coarse.points.max(axis=0)
         sides = _equal_boxes(coarse)
         if sides is None:
             raise InputError("refinement.aligned needs a mesh that is cut from equal boxes")
         return cls(lower, sides / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
 
-    def align(self, grid: Grid, comm: Any = None) -> Grid:
+    def align(self, grid: Grid, comm: MPI.Comm | None = None) -> Grid:
         """The grid with the cells of each whole cube replaced in place by as many of equal volume.
 
         Each face is cut from its first node in one order of all nodes, and each cube is the cone
@@ -47,12 +48,14 @@ class Lattice:
         index = np.rint(at).astype(np.int32)
         odd = np.where(np.abs(at - index).max(axis=1) < _ROUNDING, (index % 2).sum(axis=1), -2)
         cubes, squares = (_whole_cubes(index, odd, s, comm) for s in (grid.cells, grid.facets))
-        others, frozen = np.ones(len(grid.cells), dtype=bool), np.zeros(len(at), dtype=bool)
+        others = np.ones(len(grid.cells), dtype=bool)
+        frozen = np.zeros(len(at), dtype=bool)
         others[cubes[0]] = False
         frozen[grid.cells[others]] = True
         away = np.abs(index - np.rint((self.centre - self.origin) / self.spacing)).sum(axis=1)
         rank = np.argsort(np.argsort(np.where(frozen, odd, away + 4), kind="stable"))
-        cells, facets = grid.cells.copy(), grid.facets.copy()
+        cells = grid.cells.copy()
+        facets = grid.facets.copy()
         for part, (slots, corners) in ((cells, cubes), (facets, squares)):
             part[slots] = _cones(corners, rank)
         return Grid(grid.points, cells, facets, grid.tags)
@@ -83,15 +86,19 @@ def _paths(axes: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
     return fits, paths
 
 
-def _whole_cubes(index: Array, odd: Array, simplices: Array, comm: Any) -> tuple[Array, Array]:
+def _whole_cubes(
+    index: Array, odd: Array, simplices: Array, comm: MPI.Comm | None
+) -> tuple[Array, Array]:
     """The cubes or squares that are cut as bisection does: their simplices' numbers, and corners.
 
     Two corners that share an edge have places that differ in one bit.
     """
-    dimension, axes = simplices.shape[1] - 1, np.ascontiguousarray(index.T)
-    shares = in_shares(comm, partial(_paths, axes, odd), simplices)
-    fits, paths = map(np.concatenate, zip(*shares, strict=True))
-    count, found = math.factorial(dimension), np.flatnonzero(fits)
+    dimension = simplices.shape[1] - 1
+    axes = np.ascontiguousarray(index.T)
+    chunks = in_chunks(comm, partial(_paths, axes, odd), simplices)
+    fits, paths = map(np.concatenate, zip(*chunks, strict=True))
+    count = math.factorial(dimension)
+    found = np.flatnonzero(fits)
     diagonals = paths[found, 0].astype(np.int64) * len(index) + paths[found, -1]
     order = np.argsort(diagonals, kind="stable")
     _, first, sizes = np.unique(diagonals[order], return_index=True, return_counts=True)

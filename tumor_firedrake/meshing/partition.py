@@ -1,4 +1,4 @@
-"""Dealing a grid out to the ranks. No Firedrake here, and every rank finds the same."""
+"""Partitioning a grid among the ranks. No Firedrake here, and every rank finds the same."""
 
 import numpy as np
 
@@ -8,13 +8,14 @@ from .entities import Entities
 
 
 def ranks_of_cells(grid: Grid, ranks: int) -> Array:
-    """Recursive coordinate bisection, with each cell weighing its share of its vertices."""
+    """Recursive coordinate bisection, with each cell weighing its fraction of its vertices."""
     found = np.zeros(len(grid.cells), dtype=np.int32)
     if ranks == 1:
         return found
-    shares = 1 / np.bincount(grid.cells.ravel(), minlength=len(grid.points)).clip(1)
+    fractions = 1 / np.bincount(grid.cells.ravel(), minlength=len(grid.points)).clip(1)
     corners = rows_matrix(grid.cells, np.ones(grid.cells.shape), len(grid.points))
-    weights, centres = corners @ shares, np.array([corners @ x for x in grid.points.T])
+    weights = corners @ fractions
+    centres = np.array([corners @ x for x in grid.points.T])
 
     def split(cells: Array, first: int, parts: int) -> None:
         if parts == 1:
@@ -24,7 +25,8 @@ def ranks_of_cells(grid: Grid, ranks: int) -> Array:
         along = places[places.std(axis=1).argmax()]
         keys = np.interp(along, (along.min(), along.max()), (0, 2**16 - 1)).astype(np.uint16)
         cells = cells[np.argsort(keys, kind="stable")]  # a radix sort
-        load, left = np.cumsum(np.take(weights, cells)), parts // 2
+        load = np.cumsum(np.take(weights, cells))
+        left = parts // 2
         cut = int(np.searchsorted(load, load[-1] * left / parts))
         cut = min(max(cut, left), len(cells) - (parts - left))
         split(cells[:cut], first, left)
@@ -63,7 +65,8 @@ def _beside_halo(cells: Array, ranks: Array, owner: Array) -> Array:
     if not ranks.any():
         return found
     near = touching(cells, np.logical_or.reduce([owner[corner] != ranks for corner in cells.T]))
-    cells, ranks = cells[near], ranks[near]
+    cells = cells[near]
+    ranks = ranks[near]
     foreign = owner[cells] != ranks[:, None]
     found[cells[foreign.any(axis=1, keepdims=True) & ~foreign]] = True
     facets = Entities(np.sort(cells, axis=1), len(owner)).facets_of_cells

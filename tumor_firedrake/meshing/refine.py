@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import partial
-from typing import Any
 
 import netgen.meshing
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
-from ..support.ranks import in_shares
+from ..support.ranks import in_chunks
 from ..support.sparse import rows_matrix
 from .cells import bisections, cell_sizes
 from .demand import Demand
@@ -26,6 +28,14 @@ Phases = Callable[[Array], Array]
 _ROUNDING = 1.001
 
 
+class Zone(IntEnum):
+    """Where a node lies in the fine band."""
+
+    CORE = 0
+    EDGE = 1  # a neighbour touches a coarser cell
+    OUTSIDE = 2  # it touches a coarser cell itself
+
+
 @dataclass(frozen=True, eq=False)
 class Band:
     """A refined mesh, and which of its cells have the size h_f."""
@@ -35,17 +45,24 @@ class Band:
 
     @classmethod
     def of(cls, grid: Grid, fine_size: float) -> "Band":
+        """That of a grid whose fine cells have a size."""
         return cls(grid, cell_sizes(grid.points, grid.cells) <= fine_size * _ROUNDING)
 
-    def sides(self, u: Array) -> Array:
-        """For each node: ±2 if it touches a coarse cell, ±1 if a neighbour does, and else 0.
+    def zones(self, u: Array) -> Array:
+        """The `Zone` of each node, with the sign of u there.
 
-        The sign is that of u, so that even an interface that jumps over a node is noticed.
+        By the sign, even an interface that has jumped over a node is noticed.
         """
         cells = self.grid.cells
         outside = _nodes_of(cells[~self.fine], len(u))
         near = _nodes_of(cells[outside[cells].any(axis=1)], len(u))
         return (np.sign(u) * (outside.astype(np.int8) + near)).astype(np.int8)
+
+
+def farthest_zone(zones: Array, u: Array, threshold: float) -> int:
+    """The farthest of some nodes' `Band.zones` that the interface has come to, or has passed."""
+    entered = np.sign(zones) * u <= 1 - threshold
+    return int(np.abs(zones[entered]).max(initial=Zone.CORE))
 
 
 def interface_cells(cells: Array, u: Array, threshold: float) -> Array:
@@ -71,7 +88,7 @@ def refine(
     seeds: Array,
     padded: bool,
     lattice: Lattice | None = None,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     demand: Demand | None = None,
 ) -> tuple[Band, Array]:
     """Halve the cells at the interface, their neighbours and all near a seed, `levels` times.
@@ -79,11 +96,13 @@ def refine(
     Cells are also halved until they meet the `demand`, which may take further levels.
 
     Returns the phases at the band's points too. `phases` is asked once for each, in their order.
-    The ranks of `comm` share the searches.
+    The ranks of `comm` divide the searches among them.
     """
-    points, cells = coarse.points, coarse.cells
+    points = coarse.points
+    cells = coarse.cells
     sizes = cell_sizes(points, cells)
-    coarse_size, counts = sizes.max(), bisections(sizes, coarse.dimension)
+    coarse_size = sizes.max()
+    counts = bisections(sizes, coarse.dimension)
     between = counts is not None and (counts % coarse.dimension).any()
     bisector = Splitter(coarse) if between else Bisector(coarse)
     fine_size = coarse_size / 2**refinement.levels
@@ -108,14 +127,16 @@ def refine(
         if tree is not None and len(rest) and level < refinement.levels:
             margin = refinement.grading * (coarse_size / 2 ** (level + 1) - fine_size)
             near = partial(_within, tree, points, padding + margin)
-            marked[rest] = np.concatenate(in_shares(comm, near, cells[rest]))
+            marked[rest] = np.concatenate(in_chunks(comm, near, cells[rest]))
         rest = np.flatnonzero(eligible & ~marked)
-        if demand and len(rest) and len(finer := demand.where(demand.sizes < size / _ROUNDING**2)):
+        finer = demand.where(demand.sizes < size / _ROUNDING**2) if demand else None
+        if finer and len(rest):
             near = partial(_within, search_tree(finer.points), points, max(finer.radius, size / 4))
-            marked[rest] = np.concatenate(in_shares(comm, near, cells[rest]))
+            marked[rest] = np.concatenate(in_chunks(comm, near, cells[rest]))
         if marked.any():
             interpolation = bisector.bisect(marked, size / 2)
-            points, cells = bisector.points, bisector.cells
+            points = bisector.points
+            cells = bisector.cells
             sizes = cell_sizes(points, cells)
             values = np.hstack([values, phases(points[values.shape[1] :])])
             from_coarse = interpolation @ from_coarse
@@ -144,19 +165,21 @@ def _nodes_of(cells: Array, count: int) -> Array:
     return mask
 
 
-def _within(tree: Any, points: Array, distance: float, cells: Array) -> Array:
+def _within(tree: KDTree, points: Array, distance: float, cells: Array) -> Array:
     """Whether the ball around each cell comes within a distance of a point of the tree."""
     corners = points[cells]
     centres = corners.mean(axis=1)
-    reach = distance + np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    return tree.query(centres, distance_upper_bound=reach.max())[0] <= reach
+    radius = distance + np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    return tree.query(centres, distance_upper_bound=radius.max())[0] <= radius
 
 
 class Bisector:
     """A netgen mesh that is read and marked through arrays. New points follow the old ones."""
 
     def __init__(self, grid: Grid) -> None:
-        self.points, self.cells, self._dimension = grid.points, grid.cells, grid.dimension
+        self.points = grid.points
+        self.cells = grid.cells
+        self._dimension = grid.dimension
         self._mesh = netgen.meshing.Mesh(dim=grid.dimension)
         for table in ("edges", "faces"):  # they would take twice as long as the bisection
             self._mesh.EnableTable(table, False)
@@ -171,7 +194,9 @@ class Bisector:
 
     def bisect(self, marked: Array, size: float = 0.0) -> sp.csr_array:
         """Halve the marked cells, whatever `size`. Returns the interpolation to the new points."""
-        old_points, old_cells, mesh = self.points, self.cells, self._mesh
+        old_points = self.points
+        old_cells = self.cells
+        mesh = self._mesh
         self._elements()["refine"] = marked
         mesh.Refine(adaptive=True)
         self.points = np.array(mesh.Coordinates())

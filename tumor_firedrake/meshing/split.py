@@ -19,13 +19,16 @@ class Splitter:
     """Like `Bisector`, but the marked cells are split just until they have a given size."""
 
     def __init__(self, grid: Grid) -> None:
-        self.points, self.cells = grid.points, grid.cells
+        self.points = grid.points
+        self.cells = grid.cells
         self._pairs = np.array(list(combinations(range(grid.dimension + 1), 2)))
 
     def bisect(self, marked: Array, size: float) -> sp.csr_array:
         """Returns the interpolation from the old points to the new."""
         matrix = sp.eye_array(len(self.points), format="csr")
-        cells, due, edges = self.cells.copy(), np.flatnonzero(marked), np.empty(0, dtype=np.int64)
+        cells = self.cells.copy()
+        due = np.flatnonzero(marked)
+        edges = np.empty(0, dtype=np.int64)
         while len(due):
             ends = self._longest(cells[due])
             keys = _keys(np.take_along_axis(cells[due], ends, axis=1))
@@ -39,7 +42,8 @@ class Splitter:
             twins = cells[due]
             cells[due, ends[:, 0]] = twins[np.arange(len(due)), ends[:, 1]] = middles
             children = np.concatenate([due, len(cells) + np.arange(len(due))])
-            cells, marked = np.vstack([cells, twins]), np.append(marked, marked[due])
+            cells = np.vstack([cells, twins])
+            marked = np.append(marked, marked[due])
             marked[children] &= cell_sizes(self.points, cells[children]) > size
             due = np.union1d(np.flatnonzero(marked), self._hanging(cells, edges))
         self.cells = cells
@@ -56,11 +60,13 @@ class Splitter:
         touched = np.zeros(len(self.points), dtype=np.int8)
         touched[np.concatenate(np.divmod(edges, _SHIFT))] = 1
         near = np.flatnonzero(sum(touched[corner] for corner in cells.T) >= 2)
-        keys, known = _keys(cells[near][:, self._pairs]), np.sort(edges)
+        keys = _keys(cells[near][:, self._pairs])
+        known = np.sort(edges)
         found = known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys
         return near[found.any(axis=1)]
 
 
 def _keys(ends: Array) -> Array:
-    a, b = ends[..., 0].astype(np.int64), ends[..., 1].astype(np.int64)
+    a = ends[..., 0].astype(np.int64)
+    b = ends[..., 1].astype(np.int64)
     return np.minimum(a, b) * _SHIFT + np.maximum(a, b)

@@ -1,72 +1,80 @@
 """Moving nodal values from one grid to another, without losing mass."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..support.data import Array
+from ..support.conservation import CorrectionWeight
+from ..support.data import Array, Grid
+from .cells import lumped_masses
 
-# From nodal values, an amount to add to their integral and the nodal masses, to the weight by
-# which it is spread, and that weight's slope in the values.
-Spread = Callable[[Array, float, Array], tuple[Array, Array]]
+
+class _Correction(NamedTuple):
+    """What interpolation has lost of one field at one time, and where that is put back."""
+
+    place: tuple[int, int]
+    amount: float
+    weight: Array  # with the integral 1
+    derivative: Array  # of the weight in the field, on the same scale
 
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """Interpolation by `matrix`, and then a correction of each field that has a `Spread`."""
+    """Interpolation, and then a correction that restores the lumped integral of some fields.
 
-    matrix: sp.csr_array
+    Values have the shape (times, fields, nodes).
+
+    Attributes:
+        weights: for each field the weight of its correction, or None if it is only interpolated.
+    """
+
+    interpolation: sp.csr_array
     old_mass: Array
     new_mass: Array
+    weights: Sequence[CorrectionWeight | None]
 
-    def apply(self, levels: Array, spreads: Sequence[Spread | None]) -> Array:
-        """Move values of shape (levels, fields, nodes)."""
-        moved = _times(self.matrix, levels)
-        for at, amount, weight, _ in self._corrections(levels, moved, spreads):
-            moved[at] += amount * weight
+    @classmethod
+    def between(
+        cls,
+        old: Grid,
+        new: Grid,
+        interpolation: sp.csr_array,
+        weights: Sequence[CorrectionWeight | None],
+    ) -> "Transfer":
+        """That from one simplicial grid to another."""
+        return cls(interpolation, lumped_masses(old), lumped_masses(new), weights)
+
+    def apply(self, values: Array) -> Array:
+        """The values on the new grid."""
+        moved = _times(self.interpolation, values)
+        for correction in self._corrections(values, moved):
+            moved[correction.place] += correction.amount * correction.weight
         return moved
 
-    def pull_back(self, levels: Array, spreads: Sequence[Spread | None], seeds: Array) -> Array:
-        """The derivative of seeds · `apply(levels)` with respect to the levels."""
-        seeds, direct = seeds.copy(), np.zeros_like(levels)
-        moved = _times(self.matrix, levels)
-        for at, amount, weight, slope in self._corrections(levels, moved, spreads):
-            mean = seeds[at] @ weight
-            seeds[at] = (seeds[at] - mean * self.new_mass) * (1 + amount * slope)
-            direct[at] = mean * self.old_mass
-        return _times(self.matrix.T, seeds) + direct
+    def vjp(self, values: Array, seeds: Array) -> Array:
+        """The vector–Jacobian product: the derivative of seeds · `apply(values)` in the values."""
+        seeds = seeds.copy()
+        through_amount = np.zeros_like(values)
+        moved = _times(self.interpolation, values)
+        for place, amount, weight, derivative in self._corrections(values, moved):
+            mean = seeds[place] @ weight
+            seeds[place] = (seeds[place] - mean * self.new_mass) * (1 + amount * derivative)
+            through_amount[place] = mean * self.old_mass
+        return _times(self.interpolation.T, seeds) + through_amount
 
-    def _corrections(
-        self, levels: Array, moved: Array, spreads: Sequence[Spread | None]
-    ) -> Iterator[tuple[tuple[int, int], float, Array, Array]]:
-        """The place and the lost amount of each kept field, its weight of integral 1, and slope."""
-        for level, row in np.ndindex(*levels.shape[:2]):
-            if spread := spreads[row]:
-                amount = self.old_mass @ levels[level, row] - self.new_mass @ moved[level, row]
-                weight, slope = spread(moved[level, row], amount, self.new_mass)
+    def _corrections(self, values: Array, moved: Array) -> Iterator[_Correction]:
+        for time, field in np.ndindex(*values.shape[:2]):
+            weight_for = self.weights[field]
+            if weight_for is not None:
+                amount = self.old_mass @ values[time, field] - self.new_mass @ moved[time, field]
+                weight, derivative = weight_for(moved[time, field], amount, self.new_mass.dot)
                 total = self.new_mass @ weight
-                yield (level, row), amount, weight / total, slope / total
+                yield _Correction((time, field), amount, weight / total, derivative / total)
 
 
 def _times(matrix: sp.sparray, values: Array) -> Array:
     """The matrix applied along the last axis."""
     return (matrix @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
-
-
-def along_interface(u: Array, amount: float, mass: Array) -> tuple[Array, Array]:
-    """A weight that shifts the interface and keeps u within [−1, 1], and its slope in u."""
-    weight, slope = np.maximum(1 - u * u, 0), -2 * u
-    if mass @ weight <= 2 * abs(amount):  # too little interface: move all towards the bound
-        weight, slope = np.maximum(1 - np.sign(amount) * u, 0), np.full_like(u, -np.sign(amount))
-    if mass @ weight <= abs(amount):
-        return np.ones_like(u), np.zeros_like(u)
-    return weight, slope * (weight > 0)
-
-
-def in_proportion(values: Array, amount: float, mass: Array) -> tuple[Array, Array]:
-    """A weight in proportion to the values if there is enough of them, and its slope."""
-    if mass @ np.abs(values) > abs(amount):
-        return np.abs(values), np.sign(values)
-    return np.ones_like(values), np.zeros_like(values)

@@ -1,40 +1,42 @@
 """What a model is given, and what it returns."""
 
 import abc
-import inspect
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias, cast
 
 import firedrake as fd
 import ufl
 
-from ..accuracy.profile import Profile
 from ..maps import ByTissue
 from ..parameters import BDF_ORDERS, ModelParameters
+from ..shapes.profile import Profile
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
+from ..support.forms import Expr
 from ..treatments import Treatment
-from .lattice import corrected_gradient
-from .potential import Potential
 from .schemes import Weights, lagrange
 from .species import Species, checked_name
-from .terms import Expr, checked_term, evaluate, is_uniform, varies
+from .terms import Namespace, Term, Value, checked_term, evaluate, is_uniform, varies
 
 U, W, SIGMA = range(3)  # the places of the first three in `Model.field_names`
 
-logger = logging.getLogger("tumor_firedrake")
+# What enters through all the open boundary, or through some tags.
+Inflow: TypeAlias = Value | Term | Mapping[int | tuple[int, ...], Value | Term]
 
 
 @dataclass(frozen=True)
 class Past:
-    """The known side of a step: u_t ≈ (u − `u`) / `tau`, with the explicit terms at the lags.
+    """The known side of a step, in the form that every scheme is brought to.
 
-    `spacing` is that of the finest cells along each axis, if they are aligned.
+    Attributes:
+        tau, u, sigma: the time derivatives are (u − `u`) / `tau` and (σ − `sigma`) / `tau`. For the
+            paper's schemes these are τ, uⁿ and σⁿ, and for BDF combinations of the history.
+        u_lag, sigma_lag: the extrapolants of u and σ, at which explicit terms are taken.
+        spacing: that of the finest cells along each axis, if they are aligned.
     """
 
     tau: Expr
@@ -42,7 +44,7 @@ class Past:
     sigma: Expr
     u_lag: Expr
     sigma_lag: Expr
-    spacing: Expr = None
+    spacing: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,10 @@ class Equations:
 
     mass: Callable[[Expr], ufl.Form]
     potential: Callable[[Expr], ufl.Form]
-    stiffness: Expr = None
-    well: Expr = None
+    stiffness: Expr | None = None
+    well: Expr | None = None
     nutrient: Callable[[Expr], ufl.Form] | None = None
-    saddle: Sequence[Expr] = (1, -1, 1)
+    saddle: Sequence[Expr | float] = (1, -1, 1)
 
     def residual(self, tests: Sequence[Expr]) -> ufl.Form:
         """The sum of the equations, with one test function each."""
@@ -86,8 +88,8 @@ class Model(ModelParameters, abc.ABC):
     """
 
     species: Sequence[Species] = field(default=(), hash=False)
-    given: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    inflows: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    given: Mapping[str, Value | Term] = field(default_factory=dict, hash=False)
+    inflows: Mapping[str, Inflow] = field(default_factory=dict, hash=False)
     switches: Sequence[float] = field(default=(), hash=False)
     treatments: Sequence[Treatment] = field(default=(), hash=False)
 
@@ -124,19 +126,20 @@ class Model(ModelParameters, abc.ABC):
             if name == "w" or name not in self.field_names:
                 raise InputError(f"inflows are for u, sigma or a species, not {name!r}")
 
-    def checked_parameter(self, name: str, value: Any) -> Any:
+    def checked_parameter(self, name: str, value: Value | Term) -> Value | Term:
         if isinstance(value, str | PurePath):
             checked_term(name, value)
         if not varies(value) or name == "penalty" or isinstance(value, ByTissue):
             return super().checked_parameter(name, value)
         if is_uniform(value):
-            super().checked_parameter(name, float(value))
+            super().checked_parameter(name, float(cast(Expr, value)))
         elif name == "epsilon":
             raise InputError("epsilon cannot vary; give a number, or a function in the space R")
         return value
 
     @property
     def field_names(self) -> tuple[str, ...]:
+        """u, w, sigma and then the species. A field's number is its place here."""
         return ("u", "w", "sigma", *(one.name for one in self.species))
 
     @property
@@ -146,27 +149,28 @@ class Model(ModelParameters, abc.ABC):
         return ("u", *([] if self.quasi_steady else ["sigma"]), *further)
 
     @property
-    def varying_parameters(self) -> dict[str, Any]:
+    def varying_parameters(self) -> dict[str, Value | Term]:
         """The parameters that are not plain numbers."""
         values = {name: getattr(self, name) for name in self.positive + self.non_negative}
         return {name: value for name, value in values.items() if varies(value)}
 
-    def coefficients(self, **replacements: Expr) -> SimpleNamespace:
+    def coefficients(self, **replacements: Expr | float | None) -> SimpleNamespace:
         """The parameters as UFL constants, so that a new value compiles no new kernel."""
         names = [name for name in self.positive + self.non_negative if name not in replacements]
         constants = {name: fd.Constant(getattr(self, name)) for name in names}
         return SimpleNamespace(**(constants | replacements))
 
-    def namespace(self, local: Callable[[str, Any], Expr], **variables: Expr) -> SimpleNamespace:
+    def namespace(self, local: Callable[[str, Value], Expr], **variables: Expr) -> SimpleNamespace:
         """The `k` of the forms: the parameters, the given values, and `t`, `x` and the fields.
 
         `local` makes a named value into UFL on the current mesh.
         """
         pending = {**self.given, **self.varying_parameters}
-        k = self.coefficients(**dict.fromkeys(self.varying_parameters))
-        vars(k).update(variables | vars(k))
-        k._local, k._declared = local, (*self.field_names[SIGMA + 1 :], *self.given)
-        k._vector_shape = variables["x"].ufl_shape
+        constants = self.coefficients(**dict.fromkeys(self.varying_parameters))
+        k = Namespace(**variables | vars(constants))
+        k._local = local
+        k._declared = (*self.field_names[SIGMA + 1 :], *self.given)
+        k._dimension = len(variables["x"])
         for name in self.varying_parameters:  # so that a term which needs a later one is told so
             delattr(k, name)
         for name, value in pending.items():
@@ -175,18 +179,19 @@ class Model(ModelParameters, abc.ABC):
         return k
 
     def order(self, scheme: str) -> int:
+        """The order of a time scheme, which is also the number of times that its step reads."""
         return self.paper_order if scheme == "paper" else BDF_ORDERS[scheme]
 
     def scheme_centre(self, scheme: str) -> float:
-        """The share of a step after which the scheme states its equations."""
+        """The fraction of a step after which the scheme states its equations."""
         return 0.5 if scheme == "paper" and self.paper_order == 2 else 1.0
 
     def weights(self, scheme: str, tau: float, offsets: Array) -> Weights:
-        """The weights of a step τ, given the times of the known levels less that of the newest.
+        """The weights of a step τ, given the times of the history less the latest.
 
-        With fewer levels than its order, a scheme takes the order that they allow.
+        With a shorter history than its order, a scheme takes the order that the history allows.
         """
-        if scheme == "paper":  # the lag is extrapolated to the middle of the step
+        if scheme == "paper":  # the extrapolant is that of the middle of the step
             return Weights(tau, lag=lagrange(offsets[: self.paper_order], tau / 2).tolist())
         return Weights.bdf(tau, offsets[: self.order(scheme)])
 
@@ -222,20 +227,3 @@ class Model(ModelParameters, abc.ABC):
         the interface. By default nothing is known to amplify a ripple.
         """
         return 0.0 * modes, 0.0 * modes
-
-    def _gradient(self, k: SimpleNamespace, u: Expr, past: Past) -> Expr:
-        """∇u in the equation of w, with the lattice's anisotropy taken out if cells are aligned."""
-        if past.spacing is None or self.profile is None:
-            return ufl.grad(u)
-        sharpness = round(self.profile.sharpness, 3)
-        return corrected_gradient(u, past.u_lag, k.epsilon, past.spacing, sharpness)
-
-    def _check_terms(self, *names: str) -> None:
-        for name in names:
-            term = getattr(self, name)
-            if term is not None and not varies(term):
-                raise InputError(f"{name} must be a function that returns UFL, not {term!r}")
-            if inspect.isfunction(term) and term.__code__.co_varnames[:1] == ("t",):
-                logger.warning("the first argument of %s is u; for the time take (u, t)", name)
-        if not isinstance(getattr(self, "psi", None), Potential | None):
-            raise InputError("psi must be a Potential")

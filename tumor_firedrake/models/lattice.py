@@ -10,7 +10,7 @@ import math
 
 import ufl
 
-from .terms import Expr
+from ..support.forms import Expr
 
 _FLAT = 2e-3  # of 1/ε: a smaller gradient has no direction
 
@@ -21,8 +21,8 @@ def corrected_gradient(u: Expr, lag: Expr, epsilon: Expr, spacing: Expr, sharpne
     The normal is that of `lag`. Cells coarser than the lattice hold no interface, and keep ∇u.
     """
     axes = range(len(spacing))
-    slope = epsilon * ufl.grad(lag)
-    squares = [slope[i] ** 2 / (ufl.dot(slope, slope) + _FLAT**2) for i in axes]  # nᵢ²
+    gradient = epsilon * ufl.grad(lag)
+    squares = [gradient[i] ** 2 / (ufl.dot(gradient, gradient) + _FLAT**2) for i in axes]  # nᵢ²
     terms = [sharpness / 12 * (spacing[i] / epsilon) ** 2 * squares[i] for i in axes]
     total = sum(terms[i] * squares[i] for i in axes)
 

@@ -9,21 +9,26 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from ..accuracy.profile import Profile
+from ..shapes.profile import Profile
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.forms import NotNodalError
-from .terms import Expr, Term, evaluate, values_of
+from ..support.forms import Expr
+from ..support.pointwise import NotNodalError
+from .terms import Term, evaluate, values_of
 
 
 @dataclass(frozen=True)
 class Potential:
-    """A potential split into two convex functions of u: ψ = `convex` − `expansive`."""
+    """A potential split into two convex functions of u: ψ = `convex` − `expansive`.
+
+    The paper's schemes take the first at the new time and the second at the old (section 3).
+    """
 
     convex: Term
     expansive: Term
 
     def __call__(self, u: Expr) -> Expr:
+        """ψ(u)."""
         return self.convex(u) - self.expansive(u)
 
     def within(self, k: SimpleNamespace) -> "Potential":
@@ -46,13 +51,15 @@ class Potential:
 
 
 class _StripVariables(MultiFunction):
+    """Puts each `ufl.variable` back to the expression that it labels."""
+
     expr = MultiFunction.reuse_if_untouched
 
     def variable(self, node: Expr, value: Expr, label: Expr) -> Expr:
         return value
 
 
-def slope(function: Term, u: Expr, order: int = 1) -> Expr:
+def derivative_at(function: Term, u: Expr, order: int = 1) -> Expr:
     """The derivative of a function of one variable, at u."""
     variable = ufl.variable(u)
     value = ufl.as_ufl(function(variable))

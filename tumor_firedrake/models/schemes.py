@@ -1,4 +1,8 @@
-"""Time schemes, as weights of the latest time levels."""
+"""Time schemes, as weights of the solution's history.
+
+The paper's schemes (section 3) take one step from uⁿ. The backward differentiation formulas (BDF)
+are not in the paper. Each is written in the form of backward Euler, so one residual serves all.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +14,19 @@ from ..support.data import Array
 
 
 def lagrange(nodes: Array, x: float) -> Array:
-    """The weights that give the value at x of a polynomial known at the nodes."""
+    """The Lagrange polynomials ℓⱼ of the nodes at x, so that p(x) = Σ ℓⱼ p(nodeⱼ)."""
     at = nodes.tolist()
     return np.array([math.prod((x - b) / (a - b) for b in at if b != a) for a in at], dtype=float)
 
 
 @dataclass(frozen=True)
 class Weights:
-    """How a time scheme forms the `Past` from the latest time levels, newest first.
+    """How a scheme forms the `Past` from the history uⁿ, uⁿ⁻¹, …
 
-    `times` are those of the new level and of the known ones, for a step.
+    Attributes:
+        tau, base: the time derivative is (u − Σ baseⱼ uⁿ⁻ʲ) / tau.
+        lag: the extrapolant, at which explicit terms are taken, is Σ lagⱼ uⁿ⁻ʲ.
+        times: for a step, the new time and then those of the history.
     """
 
     tau: float
@@ -29,7 +36,15 @@ class Weights:
 
     @classmethod
     def bdf(cls, tau: float, offsets: Array) -> "Weights":
-        """The backward differentiation formula on the given levels, with extrapolated lags."""
-        lag, distances = lagrange(offsets, tau), tau - offsets
+        """BDF with variable steps, of as high an order as there are `offsets` tⁿ⁻ʲ − tⁿ.
+
+        It differentiates the polynomial through the history and the new value. With the distances
+        dⱼ = tⁿ⁺¹ − tⁿ⁻ʲ and the extrapolation weights ℓⱼ, that gives
+
+            1/tau = Σ 1/dⱼ,   baseⱼ = tau ℓⱼ / dⱼ.
+        """
+        extrapolation = lagrange(offsets, tau)
+        distances = tau - offsets
         effective = 1 / (1 / distances).sum()
-        return cls(effective, base=(effective * lag / distances).tolist(), lag=lag.tolist())
+        base = effective * extrapolation / distances
+        return cls(effective, base=base.tolist(), lag=extrapolation.tolist())

@@ -4,30 +4,34 @@ import keyword
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import SimpleNamespace
-from typing import Any
 
 import ufl
 from ufl import dx, grad, inner
 from ufl.domain import extract_unique_domain
 
+from ..maps import Map
+from ..shapes import Shape
 from ..support import checks
+from ..support.data import Array
 from ..support.errors import InputError
-from ..support.forms import lumped
-from .terms import Expr, checked_term, evaluate
+from ..support.forms import Expr, lumped
+from .terms import Term, Value, checked_term, evaluate, with_values
 
 # The names of the other fields, variables and solvers, and of the other arrays in the outputs.
 _RESERVED: tuple[str, ...] = ("u", "w", "sigma", "t", "x", "phase", "nutrient", "where")
 _RESERVED += ("points", "cells", "step", "time", "file", "allow_pickle")
 
 
-def checked_name(name: Any) -> str:
-    plain = isinstance(name, str) and name.isascii() and name.isidentifier()
-    if not plain or name[0] == "_" or keyword.iskeyword(name) or name in _RESERVED:
+def checked_name(name: object) -> str:
+    """The name of a species or a given value, if terms and output files can use it."""
+    text = name if isinstance(name, str) else ""
+    is_plain = text.isascii() and text.isidentifier() and not keyword.iskeyword(text)
+    if not is_plain or text[0] == "_" or text in _RESERVED:
         raise InputError(
             f"{name!r} cannot name a species or a given value; take a Python name that is none "
             f"of {', '.join(_RESERVED)}"
         )
-    return str(name)
+    return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +45,23 @@ class Species:
         drift: a vector term, for any flux beside diffusion.
         initial: c at time 0, given as `Simulation`'s `nutrient` is.
         steady: whether c_t is dropped, so that c follows the other fields at once.
-        boundary: a term, the value at which the boundary holds c. Without it nothing crosses.
-        supply: the boundary tags that hold it; by default all without a mirror or an inflow.
+        boundary: a term, the Dirichlet value of c. Without it nothing crosses.
+        supply: the boundary tags that have it; by default all without a mirror or an inflow.
         floor: adaptive steps bound the error relative to c, or to this where c is smaller.
         solver_parameters: PETSc options laid over the preset.
     """
 
     name: str
     _: KW_ONLY
-    diffusivity: Any = 0.0
-    source: Any = 0.0
-    drift: Any = None
-    initial: Any = 0.0
+    diffusivity: Value | Term = 0.0
+    source: Value | Term = 0.0
+    drift: Value | Term | None = None
+    initial: float | Expr | Array | Map | Shape | Term = 0.0
     steady: bool = False
-    boundary: Any = None
+    boundary: Value | Term | None = None
     supply: Sequence[int] | None = None
     floor: float = 1e-3
-    solver_parameters: Mapping[str, Any] | None = None
+    solver_parameters: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         name = checked_name(self.name)
@@ -73,8 +77,11 @@ class Species:
             raise InputError(f"{name}.supply needs the value {name}.boundary")
 
     def residual(self, k: SimpleNamespace, c: Expr, past: Expr, tau: Expr, v: Expr) -> ufl.Form:
-        """The balance of c times τ, with c_t ≈ (c − `past`)/τ; if steady, the plain balance."""
-        k = SimpleNamespace(**vars(k) | {self.name: c})
+        """(c − `past` − τ source, v)_h + τ (diffusivity ∇c − drift, ∇v).
+
+        If it is steady, c − `past` is dropped and τ is 1.
+        """
+        k = with_values(k, **{self.name: c})
 
         def term(key: str, *ranks: int) -> Expr:
             return evaluate(f"{self.name}.{key}", getattr(self, key), k, ranks=ranks)
@@ -82,6 +89,7 @@ class Species:
         flux = term("diffusivity", 0, 2) * grad(c)
         if self.drift is not None:
             flux -= term("drift", 1)
-        change, tau = (0, 1) if self.steady else (c - past, tau)
-        reaction = (change - tau * term("source", 0)) * v * lumped(extract_unique_domain(c))
-        return reaction + tau * inner(flux, grad(v)) * dx
+        change = 0 if self.steady else c - past
+        step = 1 if self.steady else tau
+        reaction = (change - step * term("source", 0)) * v * lumped(extract_unique_domain(c))
+        return reaction + step * inner(flux, grad(v)) * dx

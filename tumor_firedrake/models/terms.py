@@ -1,10 +1,10 @@
 """A user's terms: values that vary in space and time, and functions that return UFL."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -15,32 +15,55 @@ from ..maps import ByTissue, Map
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.forms import Nodal
+from ..support.forms import Expr
+from ..support.functions import is_real
+from ..support.pointwise import Nodal
 
-Expr: TypeAlias = Any  # a UFL expression or a number
+# What a coefficient can be given as. An array holds values over the domain's box.
+Value: TypeAlias = float | Expr | Array | Map | ByTissue
+# A function that names what it needs among t, x, the fields and the parameters, and returns UFL.
 Term: TypeAlias = Callable[..., Expr]
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
-def varies(value: Any) -> bool:
+class Namespace(SimpleNamespace):
+    """The `k` of a model's forms. Its public attributes are all that a term can name.
+
+    Args:
+        _local: makes a named value into UFL on the current mesh.
+        _declared: the names that the user has chosen, of species and given values.
+        _dimension: that of the domain.
+    """
+
+    _local: Callable[[str, Value], Expr]
+    _declared: Collection[str]
+    _dimension: int
+
+
+def with_values(k: SimpleNamespace, **values: Expr) -> Namespace:
+    """A copy of a namespace, in which some names have other values."""
+    return Namespace(**vars(k) | values)
+
+
+def varies(value: object) -> bool:
     """Whether a value is UFL, an array, a `Map` or a function, rather than a plain number."""
     is_array = isinstance(value, np.ndarray) and value.ndim > 0
-    return is_array or isinstance(value, ufl.core.expr.Expr | Map | ByTissue) or callable(value)
+    return is_array or isinstance(value, Expr | Map | ByTissue) or callable(value)
 
 
-def is_term(value: Any) -> bool:
+def is_term(value: object) -> bool:
     """Whether a value is a Python function. UFL can be called too."""
-    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+    return callable(value) and not isinstance(value, Expr)
 
 
-def is_uniform(value: Any) -> bool:
+def is_uniform(value: object) -> bool:
     """Whether a value is a scalar Firedrake constant, or function in the space R."""
-    real = isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
-    return (real or isinstance(value, fd.Constant)) and not value.ufl_shape
+    return (is_real(value) or isinstance(value, fd.Constant)) and not ufl.as_ufl(value).ufl_shape
 
 
-def checked_term(name: str, value: Any) -> Any:
+def checked_term(name: str, value: Value | Term) -> Value | Term:
+    """A number, a value that varies, or a term; anything else raises."""
     if isinstance(value, Real):
         return checks.number(name, value)
     if not varies(value):
@@ -52,7 +75,12 @@ def checked_term(name: str, value: Any) -> Any:
 
 
 def evaluate(
-    name: str, term: Any, k: SimpleNamespace, *, ranks: tuple[int, ...] = (0,), **leading: Expr
+    name: str,
+    term: Value | Term,
+    k: SimpleNamespace,
+    *,
+    ranks: tuple[int, ...] = (0,),
+    **leading: Expr,
 ) -> Expr:
     """A term as UFL on the current mesh: a scalar, or a vector or matrix as `ranks` allows.
 
@@ -60,35 +88,37 @@ def evaluate(
     default keep it. Its first ones may have names of the user's choice, and then take `leading`
     in order.
     """
-    if is_term(term):
+    if callable(term) and is_term(term):
         positional, named = _arguments(name, term, k, leading)
         term = term(*positional, **named)
-        if not isinstance(term, Real | ufl.core.expr.Expr):
+        if not isinstance(term, Real | Expr):
             raise InputError(f"{name} must return UFL or a number, not {term!r}")
-    if isinstance(term, np.ndarray) and term.shape == k._vector_shape * 2 and ranks != (0,):
+    if isinstance(term, np.ndarray) and term.shape == (k._dimension,) * 2 and ranks != (0,):
         raise InputError(
             f"{name} could be a matrix or values at the domain's corners; give as_matrix(...) for "
             "the one, or a Map for the other"
         )
     value = k._local(name, term)
-    shapes = [k._vector_shape * rank for rank in ranks]
+    shapes = [(k._dimension,) * rank for rank in ranks]
     if ranks and value.ufl_shape not in shapes:
         allowed = " or ".join(map(str, shapes))
         raise InputError(f"{name} must have the shape {allowed}, not {value.ufl_shape}")
     return value
 
 
-def values_of(term: Term, u: Array, numbers: dict[str, float]) -> Array:
+def values_of(term: Term, u: Array, numbers: Mapping[str, float]) -> Array:
     """A scalar term at some values of u. It raises if it needs more than u and the `numbers`."""
     variable = ufl.SpatialCoordinate(ufl.Mesh(VectorElement("Lagrange", ufl.interval, 1)))[0]
-    k = SimpleNamespace(**numbers, _declared=(), _vector_shape=(1,))
-    k._local = lambda name, value: ufl.as_ufl(value)
+    k = Namespace(
+        **numbers, _local=lambda name, value: ufl.as_ufl(value), _declared=(), _dimension=1
+    )
     return Nodal(evaluate("a term", term, k, u=variable), u[:, None])()
 
 
 def _arguments(
     name: str, term: Term, k: SimpleNamespace, leading: dict[str, Expr]
 ) -> tuple[list[Expr], dict[str, Expr]]:
+    """The positional and the named arguments of a term."""
     known = {key: value for key, value in vars(k).items() if key[0] != "_"} | leading
     parameters = list(inspect.signature(term).parameters.values())
     positional = []

@@ -1,1 +1,1 @@
-"""Presets, preconditioners, and the solvers for one step on one mesh."""
+"""Newton's method for one form on one mesh, its presets, and a user's options."""

@@ -15,7 +15,8 @@ _NO_MEMORY = 55
 # PETSc's codes for an unsupported request, a bad argument, an unknown type and a missing factor.
 _BAD_OPTION = {56, 58, 62, 63, 73, 75, 86, 92}
 # MUMPS's codes for a failed allocation or a limit too low, and for too small a workspace.
-_MUMPS_MEMORY, _MUMPS_WORKSPACE = {-5, -7, -13, -19}, {-8, -9, -11, -14, -15, -17, -20}
+_MUMPS_MEMORY = {-5, -7, -13, -19}
+_MUMPS_WORKSPACE = {-8, -9, -11, -14, -15, -17, -20}
 
 
 class LinearFailure(StepFailure):
@@ -90,7 +91,8 @@ def _lacks_memory(pc: PETSc.PC) -> bool:
 def _nested(pc: PETSc.PC) -> Iterator[PETSc.PC]:
     """A preconditioner and all those within it."""
     yield pc
-    kind, parts = pc.getType(), []
+    kind = pc.getType()
+    parts = []
     with suppress(PETSc.Error):  # it may have failed before it made its parts
         if kind == "python":
             context = pc.getPythonContext()

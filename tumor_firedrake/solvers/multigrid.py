@@ -8,14 +8,16 @@ from mpi4py import MPI
 from ..meshing.geometry import search_tree
 from ..support.data import Array
 from ..support.sparse import rows_matrix
-from .assembly import InterleavedMatrix
+from .matrices import InterleavedMatrix
 
 _ROUNDING = 1e-6  # of a cell
 _MOST_KEPT = 0.33  # of the nodes. A refined band keeps more, and its coarse levels cost too much.
-_FEWEST_NODES, _MOST_LEVELS = 50_000, 3
+_FEWEST_NODES = 50_000
+_MOST_LEVELS = 3
 SETUP_COST = 20  # iterations
-_DEARER = 1.8  # than an iteration with ILU alone
-_MEMORY, _EVIDENCE = 0.8, 40  # a solve's weight after the next, and the iterations to judge by
+_COST_OF_CYCLE = 1.8  # times an iteration with ILU alone
+_MEMORY = 0.8  # a solve's weight after the next
+_EVIDENCE = 40  # iterations to judge by
 
 
 def halving(points: Array, spacing: Array) -> tuple[Array, Array]:
@@ -24,7 +26,8 @@ def halving(points: Array, spacing: Array) -> tuple[Array, Array]:
     Returns which points stay, and the two of those that each point lies midway between.
     """
     at = (points - points.min(axis=0)) / spacing
-    index, tree = np.rint(at), search_tree(at)
+    index = np.rint(at)
+    tree = search_tree(at)
     half_edge = index % 2 * np.where(index % 4 == 1, 1, -1)
     gaps, ends = tree.query([at - half_edge, at + half_edge], distance_upper_bound=2 * _ROUNDING)
     on_lattice = np.abs(at - index).max(axis=1) < _ROUNDING
@@ -39,7 +42,8 @@ def prolongations(own: Array, fields: int, comm: MPI.Comm) -> list[PETSc.Mat]:
     """
     if comm.allreduce(len(own)) <= _FEWEST_NODES:
         return []
-    points, found = np.concatenate(comm.allgather(own)), list[PETSc.Mat]()
+    points = np.concatenate(comm.allgather(own))
+    found = []
     mine = np.repeat(np.arange(comm.size), comm.allgather(len(own))) == comm.rank
     gaps = np.diff(np.sort(points, axis=0), axis=0)
     spacing = np.where(gaps > 1e-9 * np.ptp(points), gaps, np.inf).min(axis=0)
@@ -50,39 +54,55 @@ def prolongations(own: Array, fields: int, comm: MPI.Comm) -> list[PETSc.Mat]:
         rows = rows_matrix(ends[mine], np.full((mine.sum(), 2), 0.5), int(kept.sum()))
         rows.sum_duplicates()  # both ends of a point that stays are itself
         rows = sp.kron(rows, sp.eye_array(fields), format="csr")
-        points, mine, spacing = points[kept], mine[kept], 2 * spacing
+        points = points[kept]
+        mine = mine[kept]
+        spacing = 2 * spacing
         sizes = (rows.shape[0], None), (int(mine.sum()) * fields, None)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         found.append(PETSc.Mat().createAIJ(sizes, bsize=fields, csr=csr, comm=comm))
     return found
 
 
-class Trial:
-    """Says when to change to multigrid, and when to give it up for good, from recent solves.
+class MultigridChoice:
+    """Says when to change from ILU to multigrid, and when to give that up, from recent solves.
 
-    It is tried once ILU takes more than `slow` iterations a digit. With 0 it never is.
+    It is tried once ILU takes more than `threshold` iterations a digit. With 0 it never is.
     """
 
-    def __init__(self, matrix: InterleavedMatrix, slow: float) -> None:
-        self._matrix, self._slow, self._work = matrix, slow or np.inf, np.zeros(2)
-        self.transfers: list[PETSc.Mat] = []
+    def __init__(self, matrix: InterleavedMatrix, threshold: float) -> None:
+        self.prolongations: list[PETSc.Mat] = []
+        self._matrix = matrix
+        self._threshold = threshold or np.inf
+        self._iterations = 0.0
+        self._digits = 0.0
 
     @property
     def on(self) -> bool:
-        return bool(self.transfers)
+        """Whether multigrid is to be used."""
+        return bool(self.prolongations)
 
-    def note(self, iterations: int, digits: float, renewed: bool) -> None:
-        iterations += SETUP_COST * (renewed and self.on and self._work[0] > 0)
-        self._work = _MEMORY * self._work + (iterations, digits)
-        rate = self._work[0] / max(self._work[1], 1.0)
-        if self._work[0] < _EVIDENCE or rate <= self._slow:
+    def observe(self, iterations: int, digits: float, renewed: bool) -> None:
+        """Take in a solve, which gained some digits with a new preconditioner or an old one."""
+        if renewed and self.on and self._iterations > 0:
+            iterations += SETUP_COST
+        self._iterations = _MEMORY * self._iterations + iterations
+        self._digits = _MEMORY * self._digits + digits
+        rate = self._iterations / max(self._digits, 1.0)
+        if self._iterations < _EVIDENCE or rate <= self._threshold:
             return
         matrix = self._matrix
-        self.transfers = [] if self.on else prolongations(matrix.points, matrix.fields, matrix.comm)
-        self._slow, self._work = rate / _DEARER if self.on else np.inf, np.zeros(2)
+        if self.on:
+            self.prolongations = []
+        else:
+            self.prolongations = prolongations(matrix.points, matrix.fields, matrix.comm)
+        self._threshold = rate / _COST_OF_CYCLE if self.on else np.inf
+        self._iterations = 0.0
+        self._digits = 0.0
 
     def give_up(self) -> None:
-        self.transfers, self._slow = [], np.inf
+        """Go back to ILU for good."""
+        self.prolongations = []
+        self._threshold = np.inf
 
 
 class Multigrid:
@@ -92,24 +112,30 @@ class Multigrid:
     """
 
     def __init__(self, transfers: list[PETSc.Mat]) -> None:
-        self._transfers, self._levels = transfers, list[tuple[PETSc.Mat, PETSc.PC]]()
+        self._transfers = transfers
+        self._levels: list[tuple[PETSc.Mat, PETSc.PC]] = []
         self._vectors = [(*P.createVecs(), *P.createVecs()) for P in transfers]
-        self._answer, self._asked = transfers[0].createVecLeft(), (0, 0)
+        self._answer = transfers[0].createVecLeft()
+        self._asked = (0, 0)
 
     def setUp(self, pc: PETSc.PC) -> None:
+        """Form PᵀAP and its smoother on each level."""
         mat = pc.getOperators()[1]
         self.destroy(pc)
-        self._levels, plain = [(mat, _smoother(mat))], mat.convert("aij", PETSc.Mat())
+        self._levels = [(mat, _smoother(mat))]
+        plain = mat.convert("aij", PETSc.Mat())
         for P in self._transfers:
             coarse = plain.ptap(P)
             plain.destroy()
-            plain, mat = coarse, coarse.convert("baij", PETSc.Mat())
+            plain = coarse
+            mat = coarse.convert("baij", PETSc.Mat())
             self._levels.append((mat, _smoother(mat)))
         plain.destroy()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The error estimate and the Krylov solver's start ask for the same vector in turn."""
-        if self._asked != (asked := (b.id, b.stateGet())):
+        asked = b.id, b.stateGet()
+        if asked != self._asked:
             self._cycle(b, self._answer, 0)
             self._asked = asked
         self._answer.copy(x)
@@ -118,7 +144,8 @@ class Multigrid:
         mat, smoother = self._levels[level]
         if level == len(self._transfers):
             return smoother.apply(b, x)
-        P, (coarse_b, residual, coarse_x, change) = self._transfers[level], self._vectors[level]
+        P = self._transfers[level]
+        coarse_b, residual, coarse_x, change = self._vectors[level]
         P.multTranspose(b, coarse_b)
         self._cycle(coarse_b, coarse_x, level + 1)
         P.mult(coarse_x, x)
@@ -128,10 +155,12 @@ class Multigrid:
         x.axpy(1, change)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, level: int = 0) -> None:
+        """The transposed cycle, which smooths first."""
         mat, smoother = self._levels[level]
         smoother.applyTranspose(b, x)
         if level < len(self._transfers):
-            P, (coarse_b, residual, coarse_x, _) = self._transfers[level], self._vectors[level]
+            P = self._transfers[level]
+            coarse_b, residual, coarse_x, _ = self._vectors[level]
             mat.multTranspose(x, residual)
             residual.aypx(-1, b)
             P.multTranspose(residual, coarse_b)
@@ -139,11 +168,13 @@ class Multigrid:
             P.multAdd(coarse_x, x, x)
 
     def destroy(self, pc: PETSc.PC) -> None:
+        """Free all levels but the given matrix."""
         for level, (mat, smoother) in enumerate(self._levels):
             smoother.destroy()
             if level:
                 mat.destroy()
-        self._levels, self._asked = [], (0, 0)
+        self._levels = []
+        self._asked = (0, 0)
 
 
 def _smoother(mat: PETSc.Mat) -> PETSc.PC:

@@ -1,50 +1,62 @@
-"""Newton's method for one form: checked solves, the balance laws, and the transposed system."""
+"""Newton's method for one form, by Firedrake's solver, with a check of every result.
+
+For the obstacle this is the semi-smooth Newton method of the paper's section 4: UFL's derivative
+of the penalty is its Newton derivative. Two things are added to the solver:
+
+- No stopping rule is trusted. A solve stands only if its true residual is small; see `acceptance`.
+- Each update keeps the mass balance to round-off, however inexact the linear solver is.
+"""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
 
+from ..support.conservation import along_interface
 from ..support.data import Array
-from ..support.errors import StepFailure as StepFailure
-from .acceptance import Verdict, steady_mass
-from .assembly import InterleavedMatrix, held_nodes, product
-from .balance import interface_shift
-from .failures import LinearFailure as LinearFailure
-from .failures import abandon, check_memory, explain
-from .interleaved import interleaved
+from ..support.errors import StepFailure
+from ..support.forms import Assembler, Expr, assembler_of
+from ..support.functions import flat
+from ..support.internals import fresh_jacobian
+from .acceptance import Equation, ErrorBounds, effective_mass
+from .failures import LinearFailure, abandon, check_memory, explain
+from .matrices import FieldMatrix, NodalMatrix
 from .options import Settings
-from .presets import Options
-from .transposed import solve_transposed
-from .variational import Problem, Solver
+from .variational import Solver, variational_problem
 
 logger = logging.getLogger("tumor_firedrake")
 
 _Reason = PETSc.SNES.ConvergedReason
-_MOST_SOLVES = 12  # for one step, of which each must at least halve the residual
-_MOST_UNASSEMBLED = 7  # linear solves in a row whose residual is the matrix's, not the form's
+_MOST_ATTEMPTS = 12  # at one solve, of which each must at least halve the residual
 
 
 @dataclass(frozen=True)
-class Counts:
-    """The most iterations that any one solve took."""
+class Iterations:
+    """The Newton iterations of a solve, and the most that any of its Krylov solves took."""
 
     newton: int = 0
     krylov: int = 0
 
-    def __or__(self, other: "Counts") -> "Counts":
-        return Counts(max(self.newton, other.newton), max(self.krylov, other.krylov))
+    def most(self, other: "Iterations") -> "Iterations":
+        """The larger of each count."""
+        return Iterations(max(self.newton, other.newton), max(self.krylov, other.krylov))
+
+
+class Residual(NamedTuple):
+    """The residual's `values` at a `state`, both with one field after another."""
+
+    state: Array
+    values: Array
 
 
 class Newton:
@@ -55,10 +67,10 @@ class Newton:
         z: one P1 or Q1 field, or the mixed (u, w) or (u, w, σ).
         settings: the options.
         mass: the lumped masses of this rank's own nodes.
-        bcs: Dirichlet conditions, for a lone field.
+        bcs: Dirichlet conditions, for a scalar field.
         appctx: what the preconditioners are told.
-        conserved: the blocks of the standard layout whose sum, tested with 1, is a balance law.
-        scales: the factors of those blocks in the saddle layout.
+        conserved: the fields whose equations, tested with 1 and added up, are a balance law.
+        scales: the factors of the fields' equations in the saddle layout.
     """
 
     def __init__(
@@ -69,63 +81,75 @@ class Newton:
         *,
         mass: Array,
         bcs: Sequence[fd.DirichletBC] = (),
-        appctx: dict[str, Any] | None = None,
+        appctx: Mapping[str, object] | None = None,
         conserved: Sequence[int] = (),
-        scales: Sequence[Any] | None = None,
+        scales: Sequence[Expr | float] = (1.0, 1.0, 1.0),
     ) -> None:
-        self._F, self._z, self._mass, self._bcs, self._appctx = F, z, mass, list(bcs), appctx
-        self._comm, self._shape = z.comm, (len(z.subfunctions), len(mass))
-        self._conserved, self._scales = conserved, scales or (1.0, 1.0, 1.0)
-        self.extrapolates = settings.extrapolates
+        self.bcs = list(bcs)
+        self._F = F
         self._J = expand_derivatives(fd.derivative(F, z))
-        as_preset = not any(key.startswith("snes_") for key in settings.changes)
-        self._linear = z not in self._J.coefficients()
-        if self._linear and as_preset:
-            once: Options = {"snes_type": "ksponly"}
-            once |= {} if "interleaved_forcing" in settings.given else {"interleaved_forcing": 0}
-            settings = replace(settings, options=settings.options | once)
-        self._settings, self._name = settings, settings.name
-        self._counts, self._first_norm, self._last = Counts(), 0.0, (np.empty(0), np.empty(0))
-        self._has_solved = self._has_iterated = self._has_repeated = self._lent = False
-        self._solving, self._unassembled = False, _MOST_UNASSEMBLED
-        self._solver: Solver | None = None
+        self._z = z
+        self._mass = mass
+        self._appctx = appctx or {}
+        self._conserved = conserved
+        self._scales = scales
+        self._comm = z.comm
+        self._shape = len(z.subfunctions), len(mass)
+        self._is_linear = z not in self._J.coefficients()
+        if self._is_linear and not any(key.startswith("snes_") for key in settings.changes):
+            settings = self._for_one_linear_solve(settings)
+        self.settings = settings
 
-    def solve(self) -> Counts:
+        self._solver: Solver | None = None
+        self._iterations = Iterations()
+        self._first_norm = 0.0
+        self._residual: Residual | None = None  # the last that SNES has assembled
+        self._has_solved = False
+        self._has_iterated = False
+        self._has_repeated = False
+        self._is_lent = False
+        self._is_solving = False
+
+    def solve(self) -> Iterations:
         """Leave in z a state whose true residual is small, or raise StepFailure."""
         with self._running() as solver:
-            start, total, previous = self._values(), Counts(), np.inf
-            for attempt in range(_MOST_SOLVES):
-                self._iterate(solver, again=attempt > 0)
-                total = Counts(total.newton + self._counts.newton, (total | self._counts).krylov)
-                excess, norm = self._judge(solver, start)
+            start = self._state()
+            total = Iterations()
+            previous_norm = np.inf
+            for attempt in range(_MOST_ATTEMPTS):
+                taken = self._run_snes(solver, again=attempt > 0)
+                total = Iterations(total.newton + taken.newton, max(total.krylov, taken.krylov))
+                excess, norm = self._judge(solver.snes.ksp, start)
                 if excess <= 1:
                     return total
-                if not norm < previous / 2:
+                if not norm < previous_norm / 2:
                     break
-                previous, self._unassembled = norm, _MOST_UNASSEMBLED
-                if inner := interleaved(solver.snes.ksp):
-                    inner.target /= min(3 * excess, 1e3)
+                previous_norm = norm
+                self._prepare_repeat(solver.snes.ksp, excess)
             raise LinearFailure(
-                f"the {self._name} solve failed (it stopped with a residual {excess:.2g} times "
-                "as large as is accepted)"
+                f"the {self.settings.name} solve failed (it stopped with a residual {excess:.2g} "
+                "times as large as is accepted)"
             )
 
-    def solve_transposed(self, rhs: Array, guess: Array | None = None) -> Array:
-        """Solve Jᵀλ = rhs at the present z and coefficients, with λ = 0 at Dirichlet nodes.
+    @contextmanager
+    def linearized(self) -> Iterator[PETSc.KSP]:
+        """The linear solver, set up for the Jacobian at the present z and coefficients."""
+        with self._running() as solver, fresh_jacobian(solver) as operators:
+            ksp = solver.snes.ksp
+            ksp.setOperators(*operators)
+            ksp.pc.setReusePreconditioner(False)
+            ksp.setUp()
+            yield ksp
 
-        The arrays have the shape (fields, own nodes). Raises StepFailure unless the true
-        relative residual comes below 1e-8.
-        """
-        free = np.ones(self._shape, dtype=bool)
-        free[:, held_nodes(self._bcs, len(self._mass))] = False
-        rhs, guess = np.where(free, rhs, 0.0), np.where(free, 0.0 if guess is None else guess, 0.0)
-        with self._running() as solver, solver.linearized() as ksp:
-            return free * solve_transposed(self._name, ksp, rhs, guess)
+    def linearization(self, ksp: PETSc.KSP) -> NodalMatrix:
+        """The matrix of the linear solver's latest system."""
+        operator, assembled = ksp.getOperators()
+        return FieldMatrix(assembled if operator.type == "mffd" else operator, self._shape[0])
 
     def lend(self) -> fd.NonlinearVariationalSolver:
         """Firedrake's solver, which `close` will then leave to whoever holds it."""
         with self._running() as solver:
-            self._lent = True
+            self._is_lent = True
             return solver
 
     def close(self) -> None:
@@ -133,14 +157,20 @@ class Newton:
 
         Left to PETSc's deferred collection, it would leak what its Python contexts hold.
         """
-        solver, self._solver = self._solver, None
-        if not self._comm.allreduce(self._lent, op=MPI.LOR) and solver is not None:
-            solver.snes.destroy()
-        self._lent = False
-        vars(self).pop("_own_matrix", None)
+        is_lent = self._comm.allreduce(self._is_lent, op=MPI.LOR)
+        if self._solver is not None and not is_lent:
+            self._solver.snes.destroy()
+        self._solver = None
+        self._is_lent = False
+
+    # Running Firedrake's solver
+
+    def _for_one_linear_solve(self, settings: Settings) -> Settings:
+        return replace(settings, options=settings.options | {"snes_type": "ksponly"})
 
     @contextmanager
     def _running(self) -> Iterator[Solver]:
+        """The solver, built if need be. An error from within PETSc comes out as what it means."""
         try:
             with stop_annotating():
                 self._solver = self._solver or self._build()
@@ -150,136 +180,55 @@ class Newton:
         except BaseException as error:
             if self._solver is not None:
                 abandon(self._solver.snes, error)
-            self._solver, self._lent = None, False
-            vars(self).pop("_own_matrix", None)
-            suspects = None if self._has_solved else list(self._settings.given.values())
-            meant = explain(error, self._name, suspects)
+            self._solver = None
+            self._is_lent = False
+            suspects = None if self._has_solved else list(self.settings.given.values())
+            meant = explain(error, self.settings.name, suspects)
             raise meant from (meant.__cause__ if meant in (error, error.__cause__) else error)
 
     def _build(self) -> Solver:
-        settings = self._settings
-        problem = Problem(self._F, self._z, bcs=self._bcs, J=self._J)
-        appctx = dict(self._appctx or {})
-        solver = Solver(problem, settings, appctx=appctx, post_function_callback=self._remember)
+        problem = variational_problem(self._F, self._z, self.bcs, self._J)
+        solver = Solver(problem, self.settings, dict(self._appctx), self._keep_residual)
         snes = solver.snes
         snes.ksp.setPostSolve(self._after_linear_solve)
-        tests = snes.getType() != "ksponly" and "snes_convergence_test" not in settings.options
-        if settings.nodal and tests:
-            snes.setConvergenceTest(self._test)
+        has_own_test = "snes_convergence_test" in self.settings.options
+        if self.settings.nodal and snes.getType() != "ksponly" and not has_own_test:
+            snes.setConvergenceTest(self._convergence_test)
         return solver
 
-    def _iterate(self, solver: Solver, again: bool) -> None:
+    def _run_snes(self, solver: Solver, again: bool) -> Iterations:
         """Run SNES until its own rule stops it. Run `again`, it takes at least one iteration."""
-        snes, self._counts = solver.snes, Counts()
-        if again and not self._has_repeated and self._comm.rank == 0:
-            logger.info(f"The {self._name} solver stopped short of a solution; iterating further.")
-        self._has_repeated |= again
+        snes = solver.snes
+        name = self.settings.name
         if again:
+            if not self._has_repeated and self._comm.rank == 0:
+                logger.info(f"The {name} solver stopped short of a solution; iterating further.")
+            self._has_repeated = True
             snes.setForceIteration(True)
-        self._last = np.empty(0), np.empty(0)
-        self._solving = True  # others, who were lent the solver, get no correction
+        self._iterations = Iterations()
+        self._residual = None
+        self._is_solving = True  # others, who were lent the solver, get no correction
         try:
             solver.solve()
         except fd.ConvergenceError as error:
-            check_memory(self._name, snes.ksp.pc)
+            check_memory(name, snes.ksp.pc)
             if self._has_iterated:
                 solver.refuse_unread()
             reason = str(error).splitlines()[-1].strip()
-            linear = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
-            kind = LinearFailure if linear else StepFailure
-            raise kind(f"the {self._name} solve failed ({reason})") from error
+            is_linear = snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
+            failure = LinearFailure if is_linear else StepFailure
+            raise failure(f"the {name} solve failed ({reason})") from error
         finally:
-            self._solving = False
-        if self._has_iterated or self._counts.newton:
+            self._is_solving = False
+        if self._has_iterated or self._iterations.newton:
             solver.refuse_unread()
         self._has_solved = True
+        return self._iterations
 
-    def _judge(self, solver: Solver, start: Array) -> tuple[float, float]:
-        """The true residual over what is accepted, and its norm."""
-        settings, end = self._settings, self._values()
-        at, residual = self._last
-        if self._comm.allreduce(not np.array_equal(at, end.ravel()), op=MPI.LOR):
-            parts = self._assembler.assemble().subfunctions
-            residual = np.concatenate([part.dat.data_ro for part in parts])
-        verdict = Verdict(residual.reshape(self._shape), start, end, self._rows(), self._comm)
-        if not verdict.finite:
-            check_memory(self._name, solver.snes.ksp.pc)
-            raise StepFailure(f"the {self._name} solve gave a value that is not finite")
-        norm = float(np.sqrt(self._comm.allreduce(residual @ residual)))
-
-        inner, mass = interleaved(solver.snes.ksp), self._mass
-        if inner and not settings.changes:
-            return verdict.plausibly(inner.matrix, settings.preset["snes_atol"]), norm
-        if len(end) == 1:
-            mass = steady_mass(
-                self._matrix(), mass, self._z.function_space().mesh().geometric_dimension
-            )
-        paper = settings.preset.get("tumor_norm") == "euclidean"
-        excess = verdict.surely(mass, self._matrix, paper and norm <= settings.preset["snes_atol"])
-        if excess > 1 and not settings.changes:
-            excess = verdict.plausibly(self._matrix())
-        return excess, norm
-
-    def _matrix(self) -> InterleavedMatrix:
-        """The Jacobian at the present state, which no option can lag or replace."""
-        self._own_matrix.update()
-        return self._own_matrix
-
-    @cached_property
-    def _assembler(self) -> Any:
-        return get_assembler(self._F, bcs=self._bcs)
-
-    @cached_property
-    def _own_matrix(self) -> InterleavedMatrix:
-        return InterleavedMatrix(self._J, self._bcs)
-
-    def _values(self) -> Array:
-        return np.array([part.dat.data_ro for part in self._z.subfunctions])
-
-    def _rows(self) -> list[tuple[int, float]]:
-        """Where each block of the standard layout stands in the residual, and its factor."""
-        fields = range(self._shape[0])
-        if self._settings.layout == "standard" or len(fields) == 1:
-            return [(i, 1.0) for i in fields]
-        return [((1, 0, 2)[i], float(self._scales[i])) for i in fields]
-
-    def _remember(self, state: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._last = state.array_r.copy(), residual.array_r.copy()
-
-    def _after_linear_solve(self, ksp: PETSc.KSP, residual: PETSc.Vec, update: PETSc.Vec) -> None:
-        inner = interleaved(ksp)
-        krylov = inner.iterations if inner else ksp.getIterationNumber()
-        self._has_iterated |= krylov > 0
-        if not self._solving or ksp.getConvergedReason() <= 0:
-            return
-        self._counts = Counts(self._counts.newton + 1, max(self._counts.krylov, krylov))
-        if self._conserved:
-            self._keep_balance(ksp, residual, update)
-        if inner and self._linear and not self._settings.changes:
-            self._unassembled = (self._unassembled + 1) % (_MOST_UNASSEMBLED + 1)
-            if self._unassembled:
-                step = update.array_r.reshape(self._shape)
-                left = residual.array_r - inner.matrix.times(step).ravel()
-                self._last = (self._values() - step).ravel(), left
-
-    def _keep_balance(self, ksp: PETSc.KSP, residual: PETSc.Vec, update: PETSc.Vec) -> None:
-        """Shift the interface by what the update would leave of the linearized balance law."""
-        inner = interleaved(ksp)
-        law, rows = np.zeros(self._shape), self._rows()
-        for row, factor in (rows[i] for i in self._conserved):
-            law[row] = 1 / factor
-        if inner:
-            slope = inner.matrix.times(law, transposed=True)
-        else:
-            operator, assembled = ksp.getOperators()
-            slope = product(assembled if operator.type == "mffd" else operator, law, True)
-        step = update.array.reshape(self._shape)  # which SNES subtracts
-        left = self._comm.allreduce(np.vdot(law, residual.array_r) - np.vdot(slope, step))
-        u = self._z.subfunctions[0].dat.data_ro - step[0]
-        step[0] -= interface_shift(u, slope[0], -left, self._comm)
-
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        """Test the estimated error if there is one, and else the residual over the nodal mass."""
+    def _convergence_test(
+        self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]
+    ) -> int:
+        """PETSc's default test, but with `snes_atol` on `_error`, and after one iteration."""
         solution_norm, step_norm, norm = norms
         rtol, atol, stol, _ = snes.getTolerances()
         if not np.isfinite(norm):
@@ -287,16 +236,113 @@ class Newton:
         if iteration == 0:
             self._first_norm = norm
             return int(_Reason.ITERATING)
-        residual, inner = snes.getFunction()[0], interleaved(snes.ksp)
-        if inner:
-            error = inner.error(residual)
-        else:
-            nodal = np.abs(residual.array_r.reshape(self._shape) / self._mass)
-            error = self._comm.allreduce(nodal.max(initial=0.0), op=MPI.MAX)
-        if error <= atol:
+        if self._error(snes.ksp, snes.getFunction()[0]) <= atol:
             return int(_Reason.CONVERGED_FNORM_ABS)
         if norm <= rtol * self._first_norm:
             return int(_Reason.CONVERGED_FNORM_RELATIVE)
         if 0 < step_norm <= stol * solution_norm:
             return int(_Reason.CONVERGED_SNORM_RELATIVE)
         return int(_Reason.ITERATING)
+
+    def _error(self, ksp: PETSc.KSP, residual: PETSc.Vec) -> float:
+        """max |rᵢ|/mᵢ, which does not shrink with the cells as the plain residual does."""
+        nodal = np.abs(residual.array_r.reshape(self._shape) / self._mass)
+        return float(self._comm.allreduce(nodal.max(initial=0.0), op=MPI.MAX))
+
+    def _keep_residual(self, state: PETSc.Vec, residual: PETSc.Vec) -> None:
+        self._residual = Residual(state.array_r.copy(), residual.array_r.copy())
+
+    # After each linear solve
+
+    def _after_linear_solve(self, ksp: PETSc.KSP, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        krylov = self._krylov_iterations(ksp)
+        self._has_iterated |= krylov > 0
+        if self._is_solving and ksp.getConvergedReason() > 0:
+            so_far = self._iterations
+            self._iterations = Iterations(so_far.newton + 1, max(so_far.krylov, krylov))
+            self._finish_update(ksp, residual.array_r, update.array.reshape(self._shape))
+
+    def _krylov_iterations(self, ksp: PETSc.KSP) -> int:
+        return int(ksp.getIterationNumber())
+
+    def _finish_update(self, ksp: PETSc.KSP, residual: Array, update: Array) -> None:
+        """Shift the interface by what the update would leave of the linearized balance law.
+
+        With ℓ = 1 in the conserved equations, the law is ℓ·(r − Jδ) = 0. SNES subtracts δ.
+        """
+        if not self._conserved:
+            return
+        law = np.zeros(self._shape)
+        equations = self._equations()
+        for field in self._conserved:
+            law[equations[field].row] = 1 / equations[field].factor
+        gradient = self.linearization(ksp).times(law, transposed=True)
+        lost = self._comm.allreduce(np.vdot(gradient, update) - np.vdot(law, residual))
+
+        def integral(values: Array) -> float:
+            return float(self._comm.allreduce(gradient[0] @ values))
+
+        round_off = 1e-16 * self._comm.allreduce(gradient[0].sum())
+        if 0 < round_off < abs(lost) < np.inf:
+            u = self._z.subfunctions[0].dat.data_ro - update[0]
+            weight, _ = along_interface(u, lost, integral)
+            update[0] -= lost / integral(weight) * weight
+
+    # Judging the result
+
+    def _judge(self, ksp: PETSc.KSP, start: Array) -> tuple[float, float]:
+        """The error as a multiple of what is accepted, and the norm of the true residual."""
+        end = self._state()
+        residual = self._residual_at(end)
+        bounds = ErrorBounds(residual, start, end, self._equations(), self._comm)
+        if not bounds.finite:
+            check_memory(self.settings.name, ksp.pc)
+            raise StepFailure(f"the {self.settings.name} solve gave a value that is not finite")
+        norm = float(np.sqrt(self._comm.allreduce(np.vdot(residual, residual))))
+        return self._excess(ksp, bounds, norm), norm
+
+    def _excess(self, ksp: PETSc.KSP, bounds: ErrorBounds, norm: float) -> float:
+        """By the upper bound; or by the lower, if the preset's own stopping rule was in force."""
+        settings = self.settings
+        mass = self._mass
+        if self._shape[0] == 1:
+            dimension = self._z.function_space().mesh().geometric_dimension
+            mass = effective_mass(self._jacobian(ksp), mass, dimension, self._comm)
+        is_paper = settings.preset.get("tumor_norm") == "euclidean"
+        paper_rule = is_paper and norm <= settings.preset["snes_atol"]
+        excess = bounds.upper(mass, lambda: self._jacobian(ksp), paper_rule)
+        if excess > 1 and not settings.changes:
+            return bounds.lower(self._jacobian(ksp))
+        return excess
+
+    def _jacobian(self, ksp: PETSc.KSP) -> NodalMatrix:
+        """The solver's own; or a new one, if a user's options may have lagged or replaced that."""
+        if not self.settings.changes:
+            return self.linearization(ksp)
+        assembled = fd.assemble(self._J, bcs=self.bcs, mat_type="aij")
+        return FieldMatrix(assembled.petscmat, self._shape[0])
+
+    def _prepare_repeat(self, ksp: PETSc.KSP, excess: float) -> None:
+        """Called before SNES runs again, after an error of `excess` times the accepted one."""
+
+    def _residual_at(self, state: Array) -> Array:
+        known = self._residual
+        is_current = known is not None and np.array_equal(known.state, state.ravel())
+        if self._comm.allreduce(is_current, op=MPI.LAND):
+            assert known is not None
+            return known.values.reshape(self._shape)
+        return flat(self._assemble_residual()).reshape(self._shape)
+
+    @cached_property
+    def _assemble_residual(self) -> Assembler:
+        return assembler_of(self._F, self.bcs)
+
+    def _state(self) -> Array:
+        return flat(self._z).reshape(self._shape)
+
+    def _equations(self) -> list[Equation]:
+        """That of each field. The saddle layout swaps the first two and scales all."""
+        fields = range(self._shape[0])
+        if self.settings.layout == "standard" or len(fields) == 1:
+            return [Equation(field, 1.0) for field in fields]
+        return [Equation((1, 0, 2)[field], float(self._scales[field])) for field in fields]

@@ -15,14 +15,15 @@ tumor_guess
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
+from ..preconditioners.dictionaries import GMRES, Options
 from ..support import checks
 from ..support.errors import InputError
-from .presets import _GMRES, Options
+
+UserOptions = Mapping[str, object]  # they may be nested
 
 DELETE = "delete"
 
@@ -47,18 +48,26 @@ class Settings:
 
     @property
     def layout(self) -> str:
+        """`standard` or `saddle`, by `tumor_layout`."""
         layout = self.options.get("tumor_layout", "standard")
         return checks.choice("tumor_layout", layout, ("standard", "saddle"))
 
     @property
     def extrapolates(self) -> bool:
+        """Whether Newton's method starts from an extrapolant, by `tumor_guess`."""
         guess = self.options.get("tumor_guess", "extrapolated")
         return checks.choice("tumor_guess", guess, ("extrapolated", "previous")) == "extrapolated"
 
     @property
     def nodal(self) -> bool:
+        """Whether Newton's method stops on a nodal norm, by `tumor_norm`."""
         norm = self.options.get("tumor_norm", "nodal")
         return checks.choice("tumor_norm", norm, ("nodal", "euclidean")) == "nodal"
+
+    @property
+    def interleaves(self) -> bool:
+        """Whether the preconditioner is `InterleavedPC`."""
+        return self.options.get("pc_type") == "python" and _interleaves(self.options)
 
     @property
     def changes(self) -> list[str]:
@@ -66,8 +75,8 @@ class Settings:
         return [key for key in self.given if not _HARMLESS.search(key)]
 
 
-def settle(
-    name: str, preset: Options, user: Mapping[str, Any] | None, *, command_line: bool = True
+def settings_for(
+    name: str, preset: Options, user: UserOptions | None, *, command_line: bool = True
 ) -> Settings:
     """The preset, under the user's dictionary, under the command line and PETSC_OPTIONS."""
     changes = flatten_parameters(dict(user or {}))
@@ -81,9 +90,10 @@ def settle(
             checks.choice("a solver option that begins with tumor_", key, _OWN)
     options = overlay(preset, changes)
     given = {_destination(key, options): names[key] for key in changes}
-    for key in filter(_OVERRULED.fullmatch, given) if _interleaves(options) else ():
+    overruled = [key for key in given if _OVERRULED.fullmatch(key)]
+    if overruled and _interleaves(options):
         raise InputError(
-            f"the {name} solver's option {given[key]} has no effect on InterleavedPC, "
+            f"the {name} solver's option {given[overruled[0]]} has no effect on InterleavedPC, "
             "which has interleaved_forcing and interleaved_setup_cost in its place"
         )
     settings = Settings(name, options, preset, given)
@@ -98,12 +108,12 @@ def database(prefix: str) -> Options:
     return {key.removeprefix(prefix): value for key, value in found if key.startswith(prefix)}
 
 
-def overlay(preset: Options, user: Mapping[str, Any] | None) -> Options:
+def overlay(preset: Options, user: UserOptions | None) -> Options:
     """A preset with a user's options over it; the value "delete" removes an option."""
     changes = flatten_parameters(dict(user or {}))
     options = _without_preconditioner(preset, changes) if _replaces(preset, changes) else preset
     changes = {_destination(key, options | changes): value for key, value in changes.items()}
-    options = options | _making_way(options, changes) | changes
+    options = options | _yielding(options, changes) | changes
     return {key: value for key, value in options.items() if not _deleted(value)}
 
 
@@ -115,12 +125,13 @@ def _replaces(preset: Options, changes: Options) -> bool:
 
 
 def _without_preconditioner(preset: Options, changes: Options) -> Options:
+    """The preset's options for Newton's method and the Krylov solver alone."""
     kept = ["snes_", "ksp_", "mat_type", "tumor_norm", "tumor_guess"]
     if changes.get("pc_type") == preset.get("pc_type"):  # the blocks may be the preset's own
         kept.append("tumor_layout")
     options = {key: value for key, value in preset.items() if key.startswith(tuple(kept))}
     if preset["ksp_type"] == "preonly":  # which would pass off any preconditioner as a solve
-        options |= {key: value for key, value in _GMRES.items() if key != "ksp_pc_side"}
+        options |= {key: value for key, value in GMRES.items() if key != "ksp_pc_side"}
     return options | ({"pc_type": "python"} if "pc_python_type" in changes else {})
 
 
@@ -132,20 +143,21 @@ def _destination(key: str, options: Options) -> str:
     return f"interleaved_{'sub_' if on_subdomains and key.startswith('pc_') else ''}{key}"
 
 
-def _making_way(options: Options, changes: Options) -> Options:
+def _yielding(options: Options, changes: Options) -> Options:
     """New values for those of the preset's options that would overrule the user's."""
-    way: Options = {"ksp_pc_side": DELETE} if "ksp_type" in changes else {}
+    yielded: Options = {"ksp_pc_side": DELETE} if "ksp_type" in changes else {}
     atol = _tolerance(changes, "snes_atol")
     if _tolerance(changes, "snes_rtol") and not atol and options.get("tumor_norm") == "nodal":
-        way["snes_atol"] = atol = 1e-14
+        atol = 1e-14
+        yielded["snes_atol"] = atol
     if _interleaves(options):
         if any(key.startswith(("interleaved_pc_", "interleaved_sub_")) for key in changes):
-            way["interleaved_multigrid"] = DELETE
+            yielded["interleaved_multigrid"] = DELETE
         if atol:
-            way["interleaved_error"] = min(options.get("interleaved_error", 0.0), atol / 5)
+            yielded["interleaved_error"] = min(options.get("interleaved_error", 0.0), atol / 5)
         if any(_tolerance(changes, f"interleaved_ksp_{key}") for key in ("rtol", "atol")):
-            way |= {"interleaved_error": 0.0, "interleaved_forcing": 0.0}
-    return way
+            yielded |= {"interleaved_error": 0.0, "interleaved_forcing": 0.0}
+    return yielded
 
 
 def _tolerance(changes: Options, key: str) -> float:
@@ -159,5 +171,5 @@ def _interleaves(options: Options) -> bool:
     return str(options.get("pc_python_type")).endswith(".InterleavedPC")
 
 
-def _deleted(value: Any) -> bool:
+def _deleted(value: object) -> bool:
     return isinstance(value, str) and value == DELETE

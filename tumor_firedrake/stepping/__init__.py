@@ -1,1 +1,1 @@
-"""The one time loop, forwards and backwards: step, adapt, report."""
+"""The forward time loop. docs/architecture.md follows one step through it."""

@@ -2,36 +2,47 @@
 
 from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
 import ufl
 
 from ..models import Weights
 from ..treatments import Course
-from .coefficients import Surroundings
+from .coefficients import MeshCoefficients
 
 
 class Dosing:
-    """`loss` stands for τk in the balance (1 + u)(1 + τk) = Σ bⱼ(1 + uⱼ) + …, with weights bⱼ.
+    """The term by which treatments enter the mass balance. This is not in the paper.
 
-    It is Σ bⱼ(exp Kⱼ − 1), where Kⱼ is the integral of the rate k since level j. That has the
-    scheme's order, and leaves no error at all in a tumor that does nothing but die.
+    They add −k(1 + u) to u_t. With the scheme's weights bⱼ of the history, the balance is
+
+        (1 + u)(1 + loss) = Σ bⱼ (1 + uⱼ) + …,   loss = Σ bⱼ (exp Kⱼ − 1),
+
+    where Kⱼ is the integral of k since the history's time j. That has the scheme's order, as τk
+    would, and leaves no error at all in a tumor that does nothing but die.
+
+    Args:
+        depth: the number of times that a step reads.
     """
 
-    def __init__(self, courses: Sequence[Course], around: Surroundings, depth: int) -> None:
-        self._courses, self._weights = courses, around.own(fd.Constant(np.zeros(depth)))
-        shapes = [(depth, len(course.exposures(0.0))) for course in courses]
-        self._exposures = [around.own(fd.Constant(np.zeros(shape))) for shape in shapes]
-        hazards = (
-            sum(
-                course.hazard(exposures[level, :], around.local)
+    def __init__(
+        self, courses: Sequence[Course], coefficients: MeshCoefficients, depth: int
+    ) -> None:
+        self._courses = courses
+        self._weights = coefficients.constant(np.zeros(depth))
+        self._exposures = [
+            coefficients.constant(np.zeros((depth, len(course.exposures(0.0)))))
+            for course in courses
+        ]
+        self.loss = 0
+        for j in range(depth):
+            K = sum(
+                course.hazard(exposures[j, :], coefficients.local)
                 for course, exposures in zip(courses, self._exposures, strict=True)
             )
-            for level in range(depth)
-        )
-        self.loss = sum(self._weights[j] * (ufl.exp(K) - 1) for j, K in enumerate(hazards))
+            self.loss += self._weights[j] * (ufl.exp(K) - 1)
 
     def load(self, weights: Weights) -> None:
+        """Take the weights of a step, and what has been given since each of its times."""
         count = len(weights.base)
         self._weights.assign(np.pad(weights.base, (0, len(self._weights) - count)))
         for course, constant in zip(self._courses, self._exposures, strict=True):

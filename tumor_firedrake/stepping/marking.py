@@ -19,10 +19,10 @@ from ..shapes.base import point_text
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 from ..support.forms import lumped
-from .coefficients import flat
+from ..support.functions import flat
+from .discretization import Discretization
 from .initial import data_of
 from .spatial_data import Datum, Formula
-from .stepper import Stepper
 
 _OVERSIZE = 1.5  # a cell may have about twice the allowed error before the mesh is made again
 _MARK_TOLERANCE = 0.1  # enough to find the edges of a marked region
@@ -60,15 +60,17 @@ class Marking:
 
     @property
     def _tolerance(self) -> float | None:
-        return (self._domain.refinement or self._domain.settings).tolerance
+        return (self._domain.refinement or self._domain.given_refinement).tolerance
 
-    def read_data(self, stepper: Stepper) -> None:
+    def read_data(self, discretization: Discretization) -> None:
         """Find the data in the model's forms, once for a run."""
         if self._tolerance:
-            found = stepper.spatial_data(self._time)
+            found = discretization.spatial_data(self._time)
             self._watched += [_Watched(datum, on_boundary) for datum, on_boundary in found]
-        if self._domain.settings.mark is not None:
-            formulas = stepper.formulas_of_mark(self._domain.settings.mark, self._time)
+        if self._domain.given_refinement.mark is not None:
+            formulas = discretization.formulas_of_mark(
+                self._domain.given_refinement.mark, self._time
+            )
             self._watched += [_Watched(formula, is_mark=True) for formula in formulas]
 
     def of_shapes(self, shapes: Mapping[str, Shape]) -> Demand:
@@ -87,6 +89,7 @@ class Marking:
         return self.in_force()
 
     def in_force(self) -> Demand:
+        """What the data asked for at the last look."""
         return self._union(self._in_force)
 
     def of_fields(self, grid: Grid, fields: Array) -> Demand:
@@ -124,9 +127,9 @@ class Marking:
             )
         return False
 
-    def slopes(self, grid: Grid, values: Array) -> Array:
+    def gradient_sizes(self, grid: Grid, values: Array) -> Array:
         """The size of a field's gradient about each point of a grid."""
-        return self._jumps_on(grid).slopes(values)
+        return self._jumps_on(grid).gradient_sizes(values)
 
     def forget(self) -> None:
         """Drop all that was found for the former tolerance and sizes."""
@@ -183,7 +186,7 @@ class Marking:
 
     def _scanned(self, datum: Datum, tolerance: float | None) -> Demand:
         epsilon = float(self._model.epsilon)
-        width = self._domain.settings.feature or epsilon
+        width = self._domain.given_refinement.feature or epsilon
         lower, upper = self._domain.bounds
         function = datum.at if isinstance(datum, Formula) else datum
         if isinstance(datum, Map):  # it holds nothing narrower than its own grid

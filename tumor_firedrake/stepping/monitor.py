@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..accuracy.choice import GRADES
-from ..accuracy.profile import DOUBLE_WELL, Pattern, profile_of
 from ..meshing.domain import Domain
 from ..meshing.space import Nodes
 from ..models import Model
 from ..models.base import U
 from ..parameters import MeshLimits
+from ..shapes.profile import DOUBLE_WELL, Pattern, profile_of
 from ..support.data import Array
 from .history import History
 from .outline_error import CORE, OutlineError
@@ -69,7 +69,7 @@ class Monitor:
         """Take up a state's measures. Without them the distance moved so far is unknown."""
         if measures is not None:
             self.error.restore(measures)
-        elif not self._domain.settings.aim:
+        elif not self._domain.given_refinement.aim:
             self._judges_outline = False
 
     def expect(self, nodes: Nodes, fields: Array) -> None:
@@ -84,30 +84,30 @@ class Monitor:
         if self._judges_outline and self._is_under_way(after.time):
             self._check_outline(after.time, len(nodes.grid.points))
 
-    def check_profile(self, nodes: Nodes, levels: History, slopes: Array) -> None:
-        """Hold the slopes of u against those of the flat interface that the cells were chosen for.
+    def check_profile(self, nodes: Nodes, history: History, gradients: Array) -> None:
+        """Compare |∇u| with that of the flat interface for which the cells were chosen.
 
         Where u lies between the phases and is far flatter, a new interface is forming, or a sheet
         is too thin to have an inside. If u is steeper on the whole, the potential is another.
         """
-        u = levels.latest[U]
+        u = history.latest[U]
         core = np.abs(u) < CORE
-        ratios = self._epsilon * slopes / self._profile.slope_at(u)
+        ratios = self._epsilon * gradients / self._profile.slope_at(u)
         flat = nodes.integrate(core & (ratios < _FLAT))
         self._least_flat = min(self._least_flat, flat)  # the first values may be flat too
         if flat > self._least_flat + (_SHEET * self._epsilon) ** nodes.grid.dimension:
             self._warn(
                 "sheet",
-                f"At t = {levels.time:.4g} a sheet or pocket is forming that is thinner than the "
+                f"At t = {history.time:.4g} a sheet or pocket is forming that is thinner than the "
                 "mesh resolves. Where it opens and tears depends on the mesh, so the outline may "
                 f"miss its aim there. {_VERIFY}",
             )
         steep = nodes.integrate(core * ratios) > _STEEP * nodes.integrate(core)
-        if steep and self._is_under_way(levels.time):
+        if steep and self._is_under_way(history.time):
             self._warn(
                 "profile",
-                f"At t = {levels.time:.4g} the interface is thinner than epsilon suggests, and the "
-                f"cells may be too large for it. The outline may miss its aim. {_VERIFY}",
+                f"At t = {history.time:.4g} the interface is thinner than epsilon suggests, and "
+                f"the cells may be too large for it. The outline may miss its aim. {_VERIFY}",
             )
 
     def tolerance_factor(self, time: float) -> float:
@@ -115,14 +115,14 @@ class Monitor:
 
         With each further level it falls as the error of the cells does.
         """
-        if not (self._domain.settings.aim and self.error.has_interface):
+        if not (self._domain.given_refinement.aim and self.error.has_interface):
             return 1.0
         factor = min(1.0, self.error.distance(self._end - time) / (_FULL_TOLERANCE * self._epsilon))
         return max(factor / 4**self._domain.extra_levels, _LEAST_FACTOR)
 
     def needs_level(self, time: float, nodes: int) -> bool:
         """Whether the present cells would make the outline miss its aim, and can be halved."""
-        aim = self._domain.settings.aim
+        aim = self._domain.given_refinement.aim
         if not (aim and self._can_refine(nodes) and self._is_under_way(time)):
             return False
         left = self._end - time
@@ -145,12 +145,12 @@ class Monitor:
             and nodes * 2**domain.coarse.dimension <= self._limits.nodes
         )
 
-    def _check_range(self, nodes: Nodes, levels: History) -> None:
-        largest = nodes.max(np.abs(levels.latest[U]))
+    def _check_range(self, nodes: Nodes, history: History) -> None:
+        largest = nodes.max(np.abs(history.latest[U]))
         if largest > self._bound + _OVERSHOOT:
             self._warn(
                 "range",
-                f"At t = {levels.time:.4g}, |u| reached {largest:.3g}, far beyond the phases at "
+                f"At t = {history.time:.4g}, |u| reached {largest:.3g}, far beyond the phases at "
                 "±1. Either the steps or the cells are too large, or the forces are too strong for "
                 "this epsilon. Compare with a run that has shorter steps or a smaller epsilon.",
             )
@@ -158,7 +158,7 @@ class Monitor:
     def _check_outline(self, time: float, nodes: int) -> None:
         domain = self._domain
         aim = (
-            domain.settings.aim
+            domain.given_refinement.aim
             or _AIM_OF_OWN_MESH * GRADES["standard"].aims[domain.coarse.dimension]
         )
         distance = self.error.distance(self._end - time)
@@ -175,8 +175,10 @@ class Monitor:
         else:
             return
         advice = _VERIFY
-        is_repeat = domain.settings.uniform > 0  # as those of `verify` are: finer than `standard`
-        if not (domain.settings.aim or is_repeat):
+        is_repeat = (
+            domain.given_refinement.uniform > 0
+        )  # as those of `verify` are: finer than `standard`
+        if not (domain.given_refinement.aim or is_repeat):
             advice = 'Run with --accuracy standard (accuracy="standard" in Python).'
         self._warn(
             "outline",

@@ -1,279 +1,250 @@
-"""All that can happen to the time levels, each forwards and backwards.
+"""All that can happen to the solution: a step, a restart, a remesh, or a change of its values.
 
-A run is a sequence of moves. Taken again with other values of the user's functions, they keep
-their steps and meshes. An adjoint holds the derivatives of some number with respect to the newest
-levels, in the shape (levels, fields, own nodes).
+Each operation maps one history to the next, and a run is a sequence of them. They can be applied
+again with other values of the user's coefficients, and then keep their steps and meshes. The
+package `adjoint` has the derivative of each.
 """
 
 import abc
-import warnings
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 
-from ..meshing.adapt import OUTSIDE
-from ..meshing.space import Nodes
-from ..meshing.transfer import Spread, Transfer
+from ..meshing.space import Nodes, Space
+from ..meshing.transfer import Transfer
 from ..models import Weights
 from ..models.base import U
-from ..solvers.newton import Counts
+from ..shapes import Shape
+from ..solvers.newton import Iterations
 from ..support.data import Array
-from ..support.errors import StepFailure
-from .coefficients import ControlValues, flat
+from ..support.functions import Coefficient, flat
+from .coefficients import ControlValues
+from .discretization import Discretization
 from .history import History
-from .stages import Stage
-from .stepper import Stepper
-from .strategy import RESCUE, Method
+from .initial import indicator, profile
+from .inputs import Combination
+from .strategy import SolverChoice
+from .subproblems import LumpedProjection, Subproblem
 
-Gradient = dict[Any, Array]  # by function of the user's, like its `flat` values
-
-# Terms are evaluated this share of the time inside a step, and so on its side of a switch.
+# Terms are evaluated this fraction of the time inside a step, and so on its side of a switch.
 _INSIDE = 2e-12
 
 
 class Operation(abc.ABC):
-    """`sources` are the user's functions and constants that it reads."""
+    """A change of the history. `sources` are the user's functions and constants that it reads."""
 
-    sources: Sequence[Any] = ()
-
-    @abc.abstractmethod
-    def forward(self, levels: History, values: ControlValues) -> History:
-        """The levels after the move. `values` stand in for those of some sources."""
+    sources: Sequence[Coefficient] = ()
 
     @abc.abstractmethod
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        """The adjoint before the move, and its share of the gradient in the wanted sources."""
-
-    def replay(self, levels: History, values: ControlValues) -> History:
-        """`forward`, with any remedy that keeps the move as it is."""
-        return self.forward(levels, values)
+    def apply(self, history: History, controls: ControlValues) -> History:
+        """The history after the operation. `controls` stand in for the values of some sources."""
 
 
-class _Sweep(Operation):
-    """Stages in turn, each with its weights and its time. `counts` has their last iterations."""
+class SubSolve(NamedTuple):
+    """A subproblem, the scheme's weights for it, and the time at which it is stated."""
 
-    def __init__(self, plan: Sequence[tuple[Stage, Weights, float]], method: Method) -> None:
-        self._plan, self.method = plan, method
-        self._twins = list(dict.fromkeys(twin for stage, _, _ in plan for twin in stage.twins))
-        self.sources = [twin.source for twin in self._twins]
-        self.counts: dict[str, Counts] = {}
-
-    def replay(self, levels: History, values: ControlValues) -> History:
-        try:
-            return self.forward(levels, values)
-        except StepFailure:
-            usual, self.method = self.method, RESCUE
-            try:
-                return self.forward(levels, values)
-            finally:
-                self.method = usual
-
-    def _sweep(self, guess: Array, levels: History, values: ControlValues) -> Array:
-        for twin in self._twins:
-            twin.load(values)
-        for index, (stage, _, _) in enumerate(self._plan):
-            self._load(index, guess, levels)
-            guess[stage.rows], self.counts[stage.name] = stage.solve(guess[stage.rows], self.method)
-        return guess
-
-    def _load(self, index: int, fields: Array, levels: History) -> Any:
-        stage, weights, time = self._plan[index]
-        solved = [row for earlier, _, _ in self._plan[:index] for row in earlier.rows]
-        recipe = stage.known.recipe(stage.used, weights, solved)
-        stage.known.load(recipe, (fields, *levels.values), weights, time)
-        return recipe
-
-    def _reverse(
-        self,
-        before: History,
-        fields: Array,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> Gradient:
-        """Pass the adjoint of the solved fields, in `adjoint[0]`, on to the levels after it."""
-        gradient: Gradient = {}
-        for twin in self._twins:
-            twin.load(values)
-        for index, (stage, _, _) in reversed(list(enumerate(self._plan))):
-            seed, adjoint[0, stage.rows] = adjoint[0, stage.rows], 0.0
-            if stage.space.max(np.abs(seed)) == 0:
-                continue
-            recipe = self._load(index, fields, before)
-            twins = [twin for twin in stage.twins if twin.source in wanted]
-            inputs = [*recipe, *(twin.local for twin in twins)]
-            slopes = stage.pull_back(fields[stage.rows], seed, inputs, self.method)
-            for (row, weights), slope in zip(recipe.values(), slopes, strict=False):
-                adjoint[: len(weights), row] += np.outer(weights, slope)
-            for twin, slope in zip(twins, slopes[len(recipe) :], strict=True):
-                gradient[twin.source] = gradient.get(twin.source, 0) + twin.pull_back(slope)
-        return gradient
+    subproblem: Subproblem
+    weights: Weights
+    time: float
 
 
-class TimeStep(_Sweep):
-    """A step τ of an order from the given levels to `time`. A failed solve is a StepFailure.
+class Sweep(Operation):
+    """Subproblems solved in turn, each with the new values of those before it.
 
-    `reach` tells how far the interface of some fields has come towards the band's edge.
+    Attributes:
+        iterations: those of the latest sweep, by the solver's name.
+    """
+
+    def __init__(self, solves: Sequence[SubSolve], choice: SolverChoice) -> None:
+        self.solves = solves
+        self.choice = choice
+        self.iterations: dict[str, Iterations] = {}
+        self._proxies = dict.fromkeys(p for one in solves for p in one.subproblem.proxies)
+        self.sources = [proxy.source for proxy in self._proxies]
+
+    def load_proxies(self, controls: ControlValues) -> None:
+        """Bring the user's coefficients up to date."""
+        for proxy in self._proxies:
+            proxy.load(controls)
+
+    def load(self, index: int, fields: Array, history: History) -> dict[fd.Function, Combination]:
+        """Fill the inputs of one solve from the new `fields` and the history."""
+        subproblem, weights, time = self.solves[index]
+        solved = [field for one in self.solves[:index] for field in one.subproblem.fields]
+        return subproblem.load((fields, *history.values), weights, time, solved)
+
+    def _solve_all(self, fields: Array, history: History, controls: ControlValues) -> None:
+        """Overwrite a guess of the new fields with the solution, or raise StepFailure."""
+        self.load_proxies(controls)
+        for index, (subproblem, _, _) in enumerate(self.solves):
+            self.load(index, fields, history)
+            values, iterations = subproblem.solve(fields[subproblem.fields], self.choice)
+            fields[subproblem.fields] = values
+            self.iterations[subproblem.name] = iterations
+
+
+class TimeStep(Sweep):
+    """A step τ to `time` (the paper's section 3): the phase field, and then each scalar field.
+
+    Args:
+        history: that from which the step starts, for its times.
+        order: the highest that the scheme may take.
+        leaves_band: tells whether the interface of some fields lies outside the mesh's fine band.
     """
 
     def __init__(
         self,
-        stepper: Stepper,
-        levels: History,
+        discretization: Discretization,
+        history: History,
         tau: float,
         time: float,
         order: int,
-        method: Method,
-        reach: Callable[[Array], int],
+        choice: SolverChoice,
+        leaves_band: Callable[[Array], bool],
     ) -> None:
-        self.stepper, self.tau, self.time, self._reach = stepper, tau, time, reach
-        model, scheme, offsets = stepper.model, stepper.scheme, levels.offsets[:order]
+        self.tau = tau
+        self.time = time
+        self.leaves_band = leaves_band
+        self._discretization = discretization
+        model = discretization.model
+        offsets = history.offsets[:order]
         end = time * (1 - _INSIDE)
-        centre = end - (1 - model.scheme_centre(scheme)) * tau
+
+        weights = model.weights(discretization.scheme, tau, offsets)
+        weights = replace(weights, times=(time, *history.times))
+        centre = end - (1 - model.scheme_centre(discretization.scheme)) * tau
+        solves = [SubSolve(discretization.phase, weights, centre)]
         bdf = Weights.bdf(tau, offsets)
-        weights = replace(model.weights(scheme, tau, offsets), times=(time, *levels.times))
-        phase = stepper.phase, weights, centre
-        super().__init__([phase, *((stage, bdf, end) for stage in stepper.scalars)], method)
+        solves += [SubSolve(scalar, bdf, end) for scalar in discretization.scalars]
+        super().__init__(solves, choice)
 
-    def forward(self, levels: History, values: ControlValues) -> History:
-        stepper, obstacle = self.stepper, bool(self.stepper.model.continuation())
-        extrapolates = stepper.phase.newton(self.method).extrapolates
-        if obstacle and self.method.continuation or not extrapolates:
-            guess = levels.latest.copy()
-        else:
-            guess = levels.guess(self.tau, stepper.space.comm, kinked=obstacle)
-        return levels.pushed(self.time, self._sweep(guess, levels, values))
+    def apply(self, history: History, controls: ControlValues) -> History:
+        fields = self._first_guess(history)
+        self._solve_all(fields, history, controls)
+        return history.pushed(self.time, fields)
 
-    def replay(self, levels: History, values: ControlValues) -> History:
-        after = super().replay(levels, values)
-        if self._reach(after.latest) == OUTSIDE:
-            warnings.warn(
-                "With these controls the interface leaves the fine part of the taped meshes. "
-                "Tape the run again with them, or raise the refinement's padding.",
-                stacklevel=1,
-            )
-        return after
-
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        adjoint = np.concatenate([adjoint, np.zeros_like(adjoint[:1])])
-        return adjoint[1:], self._reverse(before, after.latest, adjoint, values, wanted)
+    def _first_guess(self, history: History) -> Array:
+        discretization = self._discretization
+        obstacle = bool(discretization.model.continuation())
+        extrapolates = discretization.phase.newton(self.choice).settings.extrapolates
+        if not extrapolates or (obstacle and self.choice.continuation):
+            return history.latest.copy()
+        return history.guess(self.tau, discretization.space.comm, obstacle=obstacle)
 
 
-class Restart(_Sweep):
-    """Forget the older levels, and find some fields of the latest anew by the given stages."""
-
-    def __init__(self, stages: Sequence[Stage], time: float, tau: float, method: Method) -> None:
-        start = time + _INSIDE * (time + tau)
-        super().__init__([(stage, Weights(tau), start) for stage in stages], method)
-
-    def forward(self, levels: History, values: ControlValues) -> History:
-        return History.single(levels.time, self._sweep(levels.latest.copy(), levels, values))
-
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        both, result = np.array([adjoint[0], np.zeros_like(adjoint[0])]), np.zeros_like(adjoint)
-        gradient = self._reverse(before, after.latest, both, values, wanted)
-        result[0] = both.sum(axis=0)
-        return result, gradient
-
-
-class Remesh(Operation):
-    """From one mesh to the next, keeping the integral of each field that has a `Spread`."""
+class Restart(Sweep):
+    """Forget all but the latest time, and solve some subproblems anew there, for a step τ."""
 
     def __init__(
-        self, old: Nodes, new: Nodes, transfer: Transfer, spreads: Sequence[Spread | None]
+        self, subproblems: Sequence[Subproblem], time: float, tau: float, choice: SolverChoice
     ) -> None:
-        self._old, self._new, self._transfer, self._spreads = old, new, transfer, spreads
+        start = time + _INSIDE * (time + tau)
+        super().__init__([SubSolve(one, Weights(tau), start) for one in subproblems], choice)
 
-    def forward(self, levels: History, values: ControlValues) -> History:
-        moved = self._transfer.apply(self._old.gather(np.array(levels.values)), self._spreads)
-        return History(levels.times, tuple(self._new.own(moved)))
-
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        known = self._old.gather(np.array(before.values[: len(adjoint)]))
-        seeds = self._new.gather(adjoint[: len(known)])
-        result = np.zeros((len(adjoint), *before.latest.shape))
-        result[: len(known)] = self._old.own(self._transfer.pull_back(known, self._spreads, seeds))
-        return result, {}
+    def apply(self, history: History, controls: ControlValues) -> History:
+        fields = history.latest.copy()
+        self._solve_all(fields, history, controls)
+        return History.single(history.time, fields)
 
 
-class Cut(Operation):
-    """Take a region's `share` of each node out of the tumor's, as far as there is any."""
+@dataclass(eq=False)
+class Remesh(Operation):
+    """Carry the whole history from the `old` mesh to the `new`."""
 
-    def __init__(self, share: Array) -> None:
-        self._share = share
+    old: Nodes
+    new: Nodes
+    transfer: Transfer
 
-    def forward(self, levels: History, values: ControlValues) -> History:
-        fields = levels.latest.copy()
-        fields[U] = cut(fields[U], self._share)
-        return levels.with_latest(fields)
-
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        rest = adjoint.copy()
-        rest[0, U] *= after.latest[U] != -1
-        return rest, {}
+    def apply(self, history: History, controls: ControlValues) -> History:
+        moved = self.transfer.apply(self.old.gather(np.array(history.values)))
+        return History(history.times, tuple(self.new.own(moved)))
 
 
-def cut(u: Array, share: Array) -> Array:
-    return np.maximum(u - 2 * share, np.minimum(u, -1))
+@dataclass(eq=False)
+class Resect(Operation):
+    """Take a region out of the tumor. `fraction` is the part of each node that lies in it."""
+
+    fraction: Array
+
+    def apply(self, history: History, controls: ControlValues) -> History:
+        fields = history.latest.copy()
+        fields[U] = resected(fields[U], self.fraction)
+        return history.with_latest(fields)
+
+
+def resected(u: Array, fraction: Array) -> Array:
+    """u less a fraction of the whole jump from 1 to −1, as far as there is any tumor."""
+    return np.maximum(u - 2 * fraction, np.minimum(u, -1))
 
 
 class Overwrite(Operation):
-    """Take one field of the latest level from a function on the same mesh."""
+    """Take one field at the latest time from a function on the same mesh."""
 
-    def __init__(self, row: int, function: fd.Function) -> None:
-        self._row, self._function, self.sources = row, function, [function]
+    def __init__(self, field: int, function: fd.Function) -> None:
+        self.field = field
+        self.function = function
+        self.sources = [function]
 
-    def forward(self, levels: History, values: ControlValues) -> History:
-        fields, function = levels.latest.copy(), self._function
-        fields[self._row] = values[function] if function in values else flat(function)
-        return levels.with_latest(fields)
+    def apply(self, history: History, controls: ControlValues) -> History:
+        fields = history.latest.copy()
+        is_control = self.function in controls
+        fields[self.field] = controls[self.function] if is_control else flat(self.function)
+        return history.with_latest(fields)
 
-    def backward(
-        self,
-        before: History,
-        after: History,
-        adjoint: Array,
-        values: ControlValues,
-        wanted: Collection[Any],
-    ) -> tuple[Array, Gradient]:
-        rest = adjoint.copy()
-        rest[0, self._row] = 0.0
-        return rest, {self._function: adjoint[0, self._row].copy()}
+
+@dataclass(eq=False)
+class Assign(Operation):
+    """Put a shape's profile g into one field f at the latest time: f ← χ g + (1 − χ) f.
+
+    Attributes:
+        name: what messages call the shape.
+        where: the region whose smooth indicator is χ; by default everywhere.
+        epsilon: the model's, which is a source if it is a function in R.
+        expression: evaluates g, if that holds a Firedrake function which may be a control.
+    """
+
+    field: int
+    name: str
+    shape: Shape
+    where: Shape | None
+    space: Space
+    epsilon: float | Coefficient
+    expression: LumpedProjection | None
+
+    def __post_init__(self) -> None:
+        sources = [proxy.source for proxy in self.expression.proxies] if self.expression else []
+        if not isinstance(self.epsilon, Real) and self.epsilon not in set(sources):
+            sources.append(self.epsilon)
+        self.sources = sources
+
+    def apply(self, history: History, controls: ControlValues) -> History:
+        fields = history.latest.copy()
+        fields[self.field] = self.blended(fields[self.field], controls, self.width(controls))
+        return history.with_latest(fields)
+
+    def width(self, controls: ControlValues) -> float:
+        """The value of ε."""
+        if isinstance(self.epsilon, Real):
+            return float(self.epsilon)
+        is_control = self.epsilon in controls
+        return float((controls[self.epsilon] if is_control else flat(self.epsilon))[0])
+
+    def indicator(self, epsilon: float) -> Array | float:
+        """χ at this rank's nodes."""
+        if self.where is None:
+            return 1.0
+        return self.space.own(indicator(self.where, self.space.grid.points, epsilon))
+
+    def blended(self, f: Array, controls: ControlValues, epsilon: float) -> Array:
+        """χ g + (1 − χ) f, for profiles of the width ε."""
+        if self.expression:
+            self.expression.load_proxies(controls)
+            g = self.expression.values()
+        else:
+            g = self.space.own(profile(self.name, self.shape, self.space.grid.points, epsilon))
+        chi = self.indicator(epsilon)
+        return chi * g + (1 - chi) * f

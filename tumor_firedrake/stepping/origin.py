@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 import firedrake as fd
 
 from ..support.errors import InputError
-from .coefficients import flat
+from ..support.functions import flat
+from .initial import FieldData
 
 
 class Assignment(NamedTuple):
     """A call of `Simulation.assign`."""
 
     time: float
-    where: Any
-    values: dict[str, Any]
+    where: FieldData | None
+    values: dict[str, FieldData]
 
 
 @dataclass
 class Origin:
-    """`arguments` are those of `Simulation` that a repeat keeps."""
+    """What a simulation was given. `arguments` are those of `Simulation` that a repeat keeps."""
 
     arguments: dict[str, Any]
     hindrance: str | None = None  # why the run cannot be repeated, if so

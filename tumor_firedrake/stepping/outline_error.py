@@ -7,17 +7,17 @@ make a shape unstable, and then amplifies this. For a ripple δ cos kθ,
     dδ/dt = λ a R + (μ − λ) δ,
 
 with the rates λ of damping and μ of growth that the model gives for the present radius and uptake.
-The estimate is held against the distance that the outline is going to have moved by the end.
+The estimate is compared with the distance that the outline is going to have moved by the end.
 """
 
 from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from ..accuracy.profile import DOUBLE_WELL, Pattern, profile_of
 from ..meshing.space import Nodes
 from ..models import Model
 from ..models.base import SIGMA, U
+from ..shapes.profile import DOUBLE_WELL, Pattern, profile_of
 from ..support.data import Array
 from .history import History
 
@@ -61,16 +61,19 @@ class OutlineError:
         self._driving = np.zeros(len(_MODES))
 
     def array(self) -> Array:
+        """All that it has measured, for a checkpoint."""
         return np.array([*astuple(self._measures), *self._damping, *self._driving])
 
     def restore(self, array: Array) -> None:
+        """Go on from what `array` returned."""
         measures, rates = np.split(array, [-2 * len(_MODES)])
         self._measures = _Measures(*measures.tolist())
         self._damping, self._driving = rates.reshape(2, -1)
 
     def update(self, nodes: Nodes, earlier: History, later: History, size: float) -> None:
         """Take in a step, on cells of a size at the interface."""
-        before, after = earlier.latest, later.latest
+        before = earlier.latest
+        after = later.latest
         tau = later.time - earlier.time
         measures = self._measures
         u = after[U]

@@ -1,62 +1,59 @@
-"""A simulation's arguments as the choice of an accuracy needs them."""
+"""A model whose parameters vary, summed up in plain numbers for the choice of cells and steps."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
-import pyadjoint
-from mpi4py import MPI
 
-from ..accuracy import Setting, choose
-from ..meshing.domain import Domain
 from ..models import Model
 from ..models.terms import is_uniform
-from ..parameters import Box, Refinement, TimeStepping
-from ..shapes import Shape
 from ..support.errors import InputError
-from .initial import as_shape
+from ..support.forms import Expr
 from .solution import Solution
 
+_UNDERSHOOT = (
+    1e-2  # of its largest value, by which a field or an interpolated image may be negative
+)
 
-def in_numbers(model: Model, solution: Solution, *, fastest: bool = False) -> Model:
-    """The model with each varying parameter, once checked, replaced by its mean.
 
-    With `fastest` it is replaced by the extreme that gives the most growth.
-    """
-    numbers, nodes = dict[str, Any](), solution.nodes
+class _Range(NamedTuple):
+    name: str
+    least: float
+    mean: float
+    most: float
+
+
+def with_mean_parameters(solution: Solution) -> Model:
+    """The model with each varying parameter replaced by its mean."""
+    means = {one.name: one.mean for one in _ranges(solution)}
+    return replace(solution.model, **means) if means else solution.model  # type: ignore[arg-type]
+
+
+def fastest_growing(solution: Solution) -> Model:
+    """The model with each varying parameter replaced by the extreme that gives the most growth."""
+    extremes = {
+        one.name: one.least if one.name == "apoptosis" else one.most for one in _ranges(solution)
+    }
+    return replace(solution.model, **extremes) if extremes else solution.model  # type: ignore[arg-type]
+
+
+def _ranges(solution: Solution) -> Iterator[_Range]:
+    """The values that the varying parameters take at present. Raises if one is not allowed."""
+    model = solution.model
+    nodes = solution.nodes
+    history = solution.history
     for name, value in model.varying_parameters.items():
-        values = (
-            np.full_like(nodes.mass, float(value))
-            if is_uniform(value)
-            else solution.parameter(name)
-        )
-        if nodes.max(1.0 * ~np.isfinite(values)) > 0:
+        if is_uniform(value):
+            values = np.full_like(nodes.mass, float(cast(Expr, value)))
+        else:
+            values = solution.discretization.parameter(name, history.latest, history.time)
+        if nodes.any(~np.isfinite(values)):
             raise InputError(f"{name} is not finite everywhere")
-        least, most = -nodes.max(-values), nodes.max(values)
-        if -1e-2 * most - 1e-9 <= least < 0:  # a field or an interpolated image may undershoot
+        least = nodes.min(values)
+        most = nodes.max(values)
+        if -_UNDERSHOOT * most - 1e-9 <= least < 0:
             least = 0.0
-        least, most = model.checked_parameter(name, least), max(most, 0.0)
-        mean = max(nodes.integrate(values) / nodes.integrate(np.ones_like(values)), least)
-        numbers[name] = mean if not fastest else least if name == "apoptosis" else most
-    return replace(model, **numbers) if numbers else model
-
-
-def setting_of(model: Model, given: Any, domain: Domain, initial: Shape) -> Setting:
-    return Setting(model, given if isinstance(given, Box) else domain.coarse, initial)
-
-
-@pyadjoint.no_annotations
-def chosen_for(
-    accuracy: str,
-    model: Model,
-    given: Any,
-    initial: Any,
-    time: TimeStepping,
-    refinement: Refinement | None,
-    comm: MPI.Comm | None,
-) -> tuple[Any, Refinement, TimeStepping]:
-    """The domain, refinement and time stepping that an accuracy starts with."""
-    domain = Domain(given, None, comm)
-    setting = setting_of(model, given, domain, as_shape("initial", initial, domain.coarse))
-    chosen, refinement, time = choose(accuracy, setting, refinement, time)
-    return given if chosen is domain.coarse else chosen, refinement, time
+        model.checked_parameter(name, least)
+        mean = nodes.integrate(values) / nodes.integrate(np.ones_like(values))
+        yield _Range(name, least, max(mean, least), max(most, 0.0))

@@ -13,13 +13,16 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from ..maps import Map
-from ..models.terms import Expr
 from ..support.data import Array
-from ..support.forms import Nodal, NotNodalError
-from .coefficients import flat
+from ..support.forms import Expr
+from ..support.functions import flat
+from ..support.pointwise import Nodal, NotNodalError
 
 # What an expression may depend on. `_OTHER` is all that has no value at a bare point.
-_POSITION, _TIME, _FIELD, _OTHER = "position", "time", "field", "other"
+_POSITION = "position"
+_TIME = "time"
+_FIELD = "field"
+_OTHER = "other"
 _NONLINEAR = (
     classes.MathFunction,
     classes.Condition,
@@ -41,9 +44,11 @@ class Formula:
     factors: tuple[Expr, ...]
 
     def is_active(self) -> bool:
+        """Whether it counts at present."""
         return all(Nodal(factor, _ORIGIN)()[0] != 0 for factor in self.factors)
 
     def at(self, points: Array) -> Array:
+        """Its values at some points."""
         return Nodal(self.expression, points)()
 
     def inputs(self) -> bytes:
@@ -62,7 +67,7 @@ class FormulaFinder:
         time: the constant that holds t.
         fields: the functions that hold the solution.
         opaque: constants that change with the step, and so are no part of any datum.
-        outside: what to put for the terminals that belong to one mesh.
+        replacements: what to put for the terminals that belong to one mesh.
     """
 
     def __init__(
@@ -70,15 +75,16 @@ class FormulaFinder:
         time: fd.Constant,
         fields: Collection[fd.Function],
         opaque: Collection[fd.Constant],
-        outside: Mapping[Expr, Expr],
+        replacements: Mapping[Expr, Expr],
     ) -> None:
         self._kinds: dict[Expr, frozenset[str]] = {time: frozenset([_TIME])}
         self._kinds |= dict.fromkeys(fields, frozenset([_FIELD]))
         self._kinds |= dict.fromkeys(opaque, frozenset([_OTHER]))
         typical = {f: _filled(f.ufl_shape, _TYPICAL) for f in fields}
-        self._outside = {**outside, **typical}
+        self._replacements = {**replacements, **typical}
 
     def formulas(self, node: Expr, factors: tuple[Expr, ...] = ()) -> Iterator[Formula]:
+        """Those in an expression that is multiplied by some `factors`."""
         kinds = self._kinds_of(node)
         if _POSITION not in kinds or isinstance(node, classes.SpatialCoordinate):
             return
@@ -89,11 +95,13 @@ class FormulaFinder:
         operands = node.ufl_operands
         if isinstance(node, classes.Conditional) and self._is_uniform(operands[0]):
             for branch, values in zip(operands[1:], [(1, 0), (0, 1)], strict=True):
-                switch = self._freed(ufl.conditional(operands[0], *values))
+                switch = self._without_mesh(ufl.conditional(operands[0], *values))
                 yield from self.formulas(branch, (*factors, switch))
             return
         if isinstance(node, classes.Product):
-            factors += tuple(self._freed(part) for part in operands if self._is_uniform(part))
+            factors += tuple(
+                self._without_mesh(part) for part in operands if self._is_uniform(part)
+            )
         for operand in operands:
             yield from self.formulas(operand, factors)
 
@@ -112,7 +120,7 @@ class FormulaFinder:
             node = ufl.conditional(node, 1, 0)
         if node.ufl_free_indices:
             return []
-        node = self._freed(node)
+        node = self._without_mesh(node)
         parts = [node[index] if index else node for index in np.ndindex(node.ufl_shape)]
         try:
             for part in parts:
@@ -121,8 +129,8 @@ class FormulaFinder:
             return []
         return parts
 
-    def _freed(self, node: Expr) -> Expr:
-        return ufl.replace(node, self._outside)
+    def _without_mesh(self, node: Expr) -> Expr:
+        return ufl.replace(node, self._replacements)
 
     def _kinds_of(self, node: Expr) -> frozenset[str]:
         if node not in self._kinds:

@@ -15,13 +15,13 @@ from .history import History, combine
 _SLACK = 1e-6  # of a step: times closer than this are the same
 _GROWTH = {1: 2.0, 2: 2.0, 3: 1.5, 4: 1.25}  # from step to step, which keeps each order zero-stable
 _PEAK_OVER_MEAN = 4.0  # a profile that moves evenly has about half this
-_RELUCTANCE = 1.05  # a higher order must allow a step that is longer by this factor
+_ORDER_BIAS = 1.05  # a higher order must allow a step that is longer by this factor
 _JUMP = 0.06  # in u, whatever the tolerance
 _UNCHECKED_CHANGE = 0.25  # in u, of a step that has no error estimate yet
 _REJECT = 1.5  # times any of the bounds
 
 
-class Error(NamedTuple):
+class LocalError(NamedTuple):
     """A local error as a root mean square, and where it is largest.
 
     `jump` is the peak in u as if the steps had been even. Milne's estimate shrinks with a step that
@@ -57,19 +57,21 @@ def next_step(
     return tau, time + tau
 
 
-def local_error(model: Model, levels: History, after: History, order: int, nodes: Nodes) -> Error:
-    """The local error of BDF of an order, by Milne's device. It needs `order` + 1 known levels.
+def local_error(
+    model: Model, history: History, after: History, order: int, nodes: Nodes
+) -> LocalError:
+    """The local error of BDF of an order, by Milne's device. It needs `order` + 1 known times.
 
     It is the error in u, and in σ if that has a time derivative. The error of each transient
     species counts too, relative to its size. The mean is the L² norm over the root of the
     interface's volume: a root mean square across the interface.
     """
     fields = after.latest
-    tau = after.time - levels.time
-    weights = lagrange(levels.offsets[: order + 1], tau)
+    tau = after.time - history.time
+    weights = lagrange(history.offsets[: order + 1], tau)
 
-    def squared_defect(row: int) -> Array:
-        return (fields[row] - combine(weights, [known[row] for known in levels.values])) ** 2
+    def squared_defect(field: int) -> Array:
+        return (fields[field] - combine(weights, [known[field] for known in history.values])) ** 2
 
     squares = squared_defect(U)
     jump = math.sqrt(nodes.max(squares))
@@ -77,14 +79,14 @@ def local_error(model: Model, levels: History, after: History, order: int, nodes
         squares += squared_defect(SIGMA)
     mean = nodes.integrate(squares) / nodes.integrate(np.maximum(1 - fields[U] ** 2, 1e-3))
     peak = nodes.max(squares)
-    for row, species in enumerate(model.species, start=SIGMA + 1):
+    for field, species in enumerate(model.species, start=SIGMA + 1):
         if not species.steady:
-            squares = squared_defect(row)
-            sizes = fields[row] ** 2 + species.floor**2
+            squares = squared_defect(field)
+            sizes = fields[field] ** 2 + species.floor**2
             mean += nodes.integrate(squares) / nodes.integrate(sizes)
             peak = max(peak, nodes.max(squares) / nodes.max(sizes))
-    factor = tau / (after.time - levels.times[order])
-    return Error(factor * math.sqrt(mean), factor * math.sqrt(peak), jump / (order + 1))
+    factor = tau / (after.time - history.times[order])
+    return LocalError(factor * math.sqrt(mean), factor * math.sqrt(peak), jump / (order + 1))
 
 
 def first_step(stepping: TimeStepping, wanted: float, stretch: float) -> float:
@@ -111,7 +113,7 @@ class StepControl:
         self.order = self._lowest
 
     def restart(self) -> None:
-        """Go back to the lowest order, for a history of one time level."""
+        """Go back to the lowest order, for a history of one time."""
         self.order = self._lowest
 
     def resume(self, order: int) -> None:
@@ -120,14 +122,14 @@ class StepControl:
 
     def judge(
         self,
-        levels: History,
+        history: History,
         after: History,
         nodes: Nodes,
         tau: float,
         wanted: float,
         scale: float,
     ) -> Judgement:
-        """The verdict on a step τ, which is the `wanted` one unless an output time cut it.
+        """The judgement of a step τ, which is the `wanted` one unless an output time cut it.
 
         `scale` is a factor on the tolerance of the mean error.
         """
@@ -139,16 +141,16 @@ class StepControl:
                 longest = min(wanted, growth**2 * tau)
             return Judgement(True, longest, self.order)
 
-        known = len(levels.times)
-        if known <= self.order:  # too few levels for an estimate
-            change = nodes.max(np.abs(after.latest[U] - levels.latest[U]))
+        known = len(history.times)
+        if known <= self.order:  # too short a history for an estimate
+            change = nodes.max(np.abs(after.latest[U] - history.latest[U]))
             if change > _UNCHECKED_CHANGE and self._stepping.scheme != "paper":
                 return Judgement(False, tau * 0.2, self.order)
             return Judgement(True, min(wanted, growth * tau), self.order)
 
         nearby = range(max(self.order - 1, self._lowest), min(self.order + 1, self._highest) + 1)
         errors = {
-            k: self._excess(local_error(self._model, levels, after, k, nodes), tolerance, scale)
+            k: self._excess(local_error(self._model, history, after, k, nodes), tolerance, scale)
             for k in nearby
             if k < known
         }
@@ -156,13 +158,13 @@ class StepControl:
         accepted = errors[self.order] <= _REJECT
         if not accepted:
             factors.pop(self.order + 1, None)
-        order = max(factors, key=lambda k: min(factors[k], _GROWTH[k]) / _RELUCTANCE**k)
+        order = max(factors, key=lambda k: min(factors[k], _GROWTH[k]) / _ORDER_BIAS**k)
         factor = min(max(factors[order], 0.2), _GROWTH[order] if accepted else 0.8)
         if 0.95 < factor < 1.15:  # a step that stays the same keeps its matrices and factors
             factor = 1.0
         return Judgement(accepted, tau * factor, order)
 
-    def _excess(self, error: Error, tolerance: float, scale: float) -> float:
+    def _excess(self, error: LocalError, tolerance: float, scale: float) -> float:
         """The error over its bound, by the measure that is worst."""
         mean = error.mean / (scale * tolerance)
         if self._stepping.scheme == "paper":  # Crank–Nicolson's ringing has no small peak

@@ -3,12 +3,9 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from ..solvers.newton import Counts
-from ..solvers.options import database
-
-UserOptions = Mapping[str, Any] | None
+from ..solvers.newton import Iterations
+from ..solvers.options import UserOptions, database
 
 # The block ILU iterations at which the robust solver becomes the cheaper one, by dimension.
 _BREAK_EVEN = {2: 45, 3: 200}
@@ -16,65 +13,80 @@ _BREAK_EVEN_ADAPTIVE = 100  # at least, since each new τ spoils a kept factoriz
 
 
 @dataclass(frozen=True)
-class Method:
-    """The presets of the phase solver and of the others, and the user's options by solver."""
+class SolverChoice:
+    """How the subproblems of one step are to be solved.
+
+    Attributes:
+        phase, scalars: the preset of the phase field's solver, and that of the others.
+        options: the user's, by the solver's name.
+        continuation: whether the obstacle's penalty is lowered step by step.
+        for_gradient: whether small differences between runs count, as they do for a gradient.
+        tolerance: the error that a solve may leave, if that is more than its preset's own.
+    """
 
     phase: str
-    others: str
-    options: Mapping[str, UserOptions] = field(default_factory=dict)
-    continuation: bool = False  # whether the obstacle's penalty is lowered level by level
-    precise: bool = False  # for a run whose small differences count, as a gradient's do
-    error: float = 0.0  # what a solve may leave, if that is more than its preset's own
+    scalars: str
+    options: Mapping[str, UserOptions | None] = field(default_factory=dict)
+    continuation: bool = False
+    for_gradient: bool = False
+    tolerance: float = 0.0
 
-    def choice(self, solver: str) -> tuple[str, UserOptions]:
-        return self.phase if solver == "phase" else self.others, self.options.get(solver)
+    def preset_of(self, solver: str) -> str:
+        """The preset of a solver, given by its name."""
+        return self.phase if solver == "phase" else self.scalars
 
-    def for_adjoint(self) -> "Method":
-        """The paper's preconditioners have no transposes, and its layout is another."""
-        own_layout = "tumor_layout" in (self.options.get("phase") or {})
-        if self.phase == "paper":
-            return Method("auto", "auto")
-        return RESCUE if own_layout else self
-
-
-RESCUE = Method("robust", "robust", continuation=True)
+    @property
+    def is_fallback(self) -> bool:
+        """Whether it does without the user's options, which may be why a step has failed."""
+        return self.scalars == "robust"
 
 
-class Strategy:
+FALLBACK = SolverChoice("robust", "robust", continuation=True)
+
+
+class SolverStrategy:
     """Keeps to the user's preset, except that `auto` moves between a cheap and a robust solver.
 
     The choice rests on iteration counts and never on a clock, so that a run can be repeated.
+
+    Attributes:
+        tolerance: the present `SolverChoice.tolerance`.
+        robust_above: the robust solver stays on until τ falls below this. It is infinite while off.
     """
 
-    def __init__(self, chosen: Method, dimension: int, adaptive: bool) -> None:
-        self._chosen = chosen
-        self.error = chosen.error
-        self._limit = max(_BREAK_EVEN[dimension], _BREAK_EVEN_ADAPTIVE * adaptive)
-        self._switches = chosen.phase == "auto" and not (
-            chosen.options["phase"] or database("phase_")
+    def __init__(self, given: SolverChoice, dimension: int, adaptive: bool) -> None:
+        self.tolerance = given.tolerance
+        self.robust_above = math.inf
+        self._given = given
+        self._most_iterations = max(_BREAK_EVEN[dimension], _BREAK_EVEN_ADAPTIVE if adaptive else 0)
+        has_own_options = bool(given.options["phase"] or database("phase_"))
+        self._may_switch = given.phase == "auto" and not has_own_options
+
+    def choice(self, *, continuation: bool = False) -> SolverChoice:
+        """That for the next step."""
+        robust = self._may_switch and self.robust_above < math.inf
+        phase = "robust" if robust else self._given.phase
+        return replace(
+            self._given, phase=phase, continuation=continuation, tolerance=self.tolerance
         )
-        self.robust_above = math.inf  # the robust solver stays on until τ falls below this
 
-    def method(self, *, continuation: bool = False) -> Method:
-        robust = self._switches and self.robust_above < math.inf
-        phase = "robust" if robust else self._chosen.phase
-        return replace(self._chosen, phase=phase, continuation=continuation, error=self.error)
+    def limit_tolerance(self, tolerance: float) -> None:
+        """Keep the solves' error within about this. A change costs a new solver, so it is large."""
+        if tolerance < self.tolerance / 2:
+            self.tolerance = tolerance / 2
 
-    def tighten(self, error: float) -> None:
-        """Let solves leave about an error at most. Each change costs a new solver, so is large."""
-        if error < self.error / 2:
-            self.error = error / 2
-
-    def failed(self, tau: float) -> None:
-        if self._switches:
+    def note_failure(self, tau: float) -> None:
+        """The Krylov solver has failed in a step τ."""
+        if self._may_switch:
             self.robust_above = min(self.robust_above, tau / 4)
 
-    def review(self, tau: float, counts: Counts) -> str | None:
-        """Choose after a step; returns a note if the choice has changed."""
+    def review(self, tau: float, iterations: Iterations) -> str | None:
+        """Choose anew after a step τ. Returns a sentence if the choice has changed."""
         if tau < self.robust_above < math.inf:
             self.robust_above = math.inf
             return "the steps are short again; going back to block ILU."
-        if self._switches and self.robust_above == math.inf and counts.krylov > self._limit:
+        is_slow = iterations.krylov > self._most_iterations
+        if self._may_switch and self.robust_above == math.inf and is_slow:
             self.robust_above = tau / 4
-            return f"block ILU took {counts.krylov} iterations; switching to the robust solver."
+            return f"block ILU took {iterations.krylov} iterations; switching to the robust solver."
         return None

@@ -1,1 +1,1 @@
-"""Errors, checks of values, plain arrays, forms at the nodes, and MPI ranks."""
+"""What every part needs: errors, checks of values, plain arrays, UFL helpers, and MPI ranks."""

@@ -11,7 +11,7 @@ from .errors import InputError
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -35,7 +35,7 @@ def number(
     return result
 
 
-def integer(name: str, value: Any, *, at_least: int) -> int:
+def integer(name: str, value: object, *, at_least: int) -> int:
     """A whole number, which may be written as 4.0."""
     result = number(name, value, at_least=at_least)
     if not result.is_integer():
@@ -43,26 +43,33 @@ def integer(name: str, value: Any, *, at_least: int) -> int:
     return int(result)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or false, and nothing that merely converts to one of them."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return value
 
 
-def instance(name: str, value: Any, kind: type) -> None:
+def instance(name: str, value: object, kind: type) -> None:
+    """Raise unless a value is of a class."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")
 
 
-def items(name: str, value: Any) -> list[Any]:
+def optional(name: str, value: object, kind: type) -> None:
+    """Raise unless a value is None or of a class."""
+    if value is not None:
+        instance(name, value, kind)
+
+
+def items(name: str, value: object) -> list[Any]:
     """The entries of a list, tuple or array."""
     if isinstance(value, str | bytes | dict) or not isinstance(value, Iterable):
         raise InputError(f"{name} must be a list, not {value!r}")
     return list(value)
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
+def choice(name: str, value: object, options: Sequence[str]) -> str:
     """One of the options, in any letter case."""
     text = str(value).strip().lower()
     if not isinstance(value, str) or text not in options:

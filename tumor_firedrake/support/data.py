@@ -19,10 +19,12 @@ class Grid:
 
     @property
     def dimension(self) -> int:
+        """2 or 3."""
         return int(self.points.shape[1])
 
     @property
     def simplicial(self) -> bool:
+        """Whether its cells are triangles or tetrahedra."""
         return bool(self.cells.shape[1] == self.dimension + 1)
 
 

@@ -6,7 +6,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
-from typing import Any, TypeVar
+from types import FrameType
+from typing import TYPE_CHECKING, TypeVar
+
+from .data import Array
+
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py import MPI
 
 T = TypeVar("T")
 
@@ -30,7 +36,7 @@ class Interrupted(KeyboardInterrupt):
         return str(self.args[0])
 
 
-def on_root(comm: Any, function: Callable[[], T]) -> T:
+def on_root(comm: "MPI.Comm", function: Callable[[], T]) -> T:
     """Call a function on rank 0. Every rank gets its result or raises its exception."""
     if comm.size == 1:
         return function()
@@ -48,10 +54,10 @@ def on_root(comm: Any, function: Callable[[], T]) -> T:
     return result
 
 
-def in_shares(comm: Any, function: Callable[[Any], T], rows: Any) -> list[T]:
-    """A function of blocks of an array that every rank knows. All get all results, or all raise.
+def in_chunks(comm: "MPI.Comm | None", function: Callable[[Array], T], rows: Array) -> list[T]:
+    """A function of chunks of an array that every rank knows. All get all results, or all raise.
 
-    The function must not be collective. Without a communicator there is one block.
+    The function must not be collective. Without a communicator there is one chunk.
     """
     if comm is None or comm.size == 1 or len(rows) < _FEWEST_SHARED * comm.size:
         return [function(rows)]
@@ -62,11 +68,11 @@ def in_shares(comm: Any, function: Callable[[Any], T], rows: Any) -> list[T]:
         mine = [function(rows[ends[n] : ends[n + 1]]) for n in range(comm.rank, count, comm.size)]
     except Exception as error:
         mine = error
-    shares = comm.allgather(mine)
-    for share in shares:
-        if isinstance(share, Exception):
-            raise share
-    return [block for turn in zip(*shares, strict=True) for block in turn]
+    of_ranks = comm.allgather(mine)
+    for results in of_ranks:
+        if isinstance(results, Exception):
+            raise results
+    return [block for turn in zip(*of_ranks, strict=True) for block in turn]
 
 
 @contextmanager
@@ -97,20 +103,20 @@ def deferring_signals() -> Iterator[list[int]]:
 
 
 @contextmanager
-def holding_interrupts(comm: Any) -> Iterator[None]:
+def holding_interrupts(comm: "MPI.Comm") -> Iterator[None]:
     """Run Python's signal handlers only after the block, and then interrupt all ranks or none.
 
     Within PETSc's callbacks and in destructors their exceptions would be lost. A second signal is
     not held.
     """
-    handlers: dict[int, Any] = {}
-    held: list[int] = []
+    handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+    pending: list[int] = []
     finished = False
 
-    def hold(number: int, frame: Any) -> None:
-        if held:
+    def hold(number: int, frame: FrameType | None) -> None:
+        if pending:
             handlers[number](number, frame)
-        held.append(number)
+        pending.append(number)
 
     try:
         if threading.current_thread() is threading.main_thread():
@@ -125,8 +131,8 @@ def holding_interrupts(comm: Any) -> Iterator[None]:
         for taken, handler in handlers.items():
             signal.signal(taken, handler)
         try:
-            if held:
-                handlers[held[0]](held[0], None)
+            if pending:
+                handlers[pending[0]](pending[0], None)
         except BaseException:
             if finished and comm.size > 1:
                 comm.allreduce(1)

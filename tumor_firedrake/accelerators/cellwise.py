@@ -1,17 +1,19 @@
 """The terms of a scalar bilinear form that couple neighbouring nodes, as compressed rows.
 
 Both classes give the row starts, global columns and values of this rank's own rows. The values
-hold until the next assembly. `like` gives another form's assembler with the same pattern.
+hold until the next assembly.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import compile_form
 from pyop2 import op2
@@ -24,15 +26,16 @@ from tsfc.kernel_args import (
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..support.data import Array
+from ..support.functions import is_real
 from ..support.sparse import rows_matrix
 
 Key = TypeVar("Key")
 
 _PLAIN = (OutputKernelArg, CoordinatesKernelArg, CoefficientKernelArg, ConstantKernelArg)
-_patterns: "WeakKeyDictionary[Any, _Pattern]" = WeakKeyDictionary()
+_patterns: "WeakKeyDictionary[op2.Map, _Pattern]" = WeakKeyDictionary()
 
 
-def assemblers(forms: Mapping[Key, ufl.Form], V: Any) -> dict[Key, "Scattered | Inserted"]:
+def assemblers(forms: Mapping[Key, ufl.Form], V: WithGeometry) -> dict[Key, "Scattered | Inserted"]:
     """One for each form on the space V, all with the same pattern."""
     kinds = {term.integral_type() for form in forms.values() for term in form.integrals()}
     if kinds == {"cell"} and all(Scattered.applies(form, V) for form in forms.values()):
@@ -45,12 +48,15 @@ class Inserted:
 
     def __init__(self, form: ufl.Form, kinds: Sequence[str]) -> None:
         self._assembler = get_assembler(form, mat_type="aij", allocation_integral_types=kinds)
-        self._matrix, self._kinds = self._assembler.allocate(), kinds
+        self._matrix = self._assembler.allocate()
+        self._kinds = kinds
 
     def like(self, form: ufl.Form) -> "Inserted":
+        """Another form's assembler, with the same pattern."""
         return Inserted(form, self._kinds)
 
     def assemble(self) -> tuple[Array, Array, Array]:
+        """The row starts, global columns and values."""
         self._assembler.assemble(tensor=self._matrix)
         return self._matrix.petscmat.getValuesCSR()
 
@@ -61,14 +67,18 @@ class Scattered:
     PETSc would search for each entry anew, which takes several times as long as the kernel.
     """
 
-    def __init__(self, form: ufl.Form, V: Any) -> None:
-        if (cells := V.cell_node_map()) not in _patterns:
+    def __init__(self, form: ufl.Form, V: WithGeometry) -> None:
+        cells = V.cell_node_map()
+        if cells not in _patterns:
             _patterns[cells] = _Pattern(V)
-        self._pattern, mesh = _patterns[cells], V.mesh()
+        self._pattern = _patterns[cells]
+        mesh = V.mesh()
         self._values = op2.Dat(self._pattern.slots.toset, dtype=PETSc.ScalarType)
-        self._loops, constants = [], extract_firedrake_constants(form)
+        self._loops = []
+        constants = extract_firedrake_constants(form)
         for kernel in (part.kinfo for part in compile_form(form, "form")):
-            numbers, given = kernel.coefficient_numbers, form.coefficients()
+            numbers = kernel.coefficient_numbers
+            given = form.coefficients()
             fields = [given[i].subfunctions[j] for i, parts in numbers for j in parts]
             reads = [_read(field) for field in (mesh.coordinates, *fields)]
             reads += [constants[i].dat(op2.READ) for i in kernel.constant_numbers]
@@ -76,12 +86,14 @@ class Scattered:
             self._loops.append(op2.ParLoop(kernel.kernel, mesh.cell_set, sums, *reads))
 
     def like(self, form: ufl.Form) -> "Scattered":
+        """Another form's assembler, with the same pattern."""
         return Scattered(form, form.arguments()[0].function_space())
 
     @staticmethod
-    def applies(form: ufl.Form, V: Any) -> bool:
+    def applies(form: ufl.Form, V: WithGeometry) -> bool:
         """Whether its integrals are over one whole mesh, and need only functions and constants."""
-        mesh, terms = V.mesh(), form.integrals()
+        mesh = V.mesh()
+        terms = form.integrals()
         whole = all(t.subdomain_id() == "everywhere" and t.subdomain_data() is None for t in terms)
         alone = set(ufl.domain.extract_domains(form)) == {mesh} and not mesh.extruded
         if not whole or not alone or V.boundary_set or form.base_form_operators():
@@ -90,14 +102,16 @@ class Scattered:
         return all(isinstance(a, _PLAIN) for kernel in kernels for a in kernel.arguments)
 
     def assemble(self) -> tuple[Array, Array, Array]:
+        """The row starts, global columns and values."""
         self._values.zero()
         for loop in self._loops:
             loop()
         return self._pattern.starts, self._pattern.columns, self._pattern.own(self._values.data_ro)
 
 
-def _read(field: Any) -> Any:
-    if field.ufl_element().family() == "Real":
+def _read(field: fd.Function) -> object:
+    """The argument by which a loop over the cells reads a function."""
+    if is_real(field):
         return field.dat(op2.READ)
     return field.dat(op2.READ, field.cell_node_map())
 
@@ -105,9 +119,12 @@ def _read(field: Any) -> Any:
 class _Pattern:
     """The entries that cells give. `slots` has each cell's, among this rank's and then others'."""
 
-    def __init__(self, V: Any) -> None:
-        cells, self._comm = V.cell_node_map(), V.comm
-        nodes, number, own = cells.values, V.dof_dset.lgmap.indices, V.dof_dset.size
+    def __init__(self, V: WithGeometry) -> None:
+        cells = V.cell_node_map()
+        self._comm = V.comm
+        nodes = cells.values
+        number = V.dof_dset.lgmap.indices
+        own = V.dof_dset.size
         touches = rows_matrix(nodes, np.ones(nodes.shape, dtype=bool), len(number))
         local = _counted(touches.T.tocsr() @ touches)
         slots = np.zeros((len(cells.values_with_halo), cells.arity**2), dtype=PETSc.IntType)
@@ -115,17 +132,21 @@ class _Pattern:
             slots[: len(nodes), place] = local[nodes[:, i], nodes[:, j]]
         rows = local
         if self._comm.size > 1:
-            rows, moved = self._share(local, number, own)
+            rows, moved = self._exchange_pattern(local, number, own)
             slots = moved[slots]
         self.starts, self.columns = (a.astype(PETSc.IntType) for a in (rows.indptr, rows.indices))
         size = rows.nnz + local.nnz - local.indptr[own]
         entries = op2.Set(int(size), comm=self._comm)
         self.slots = op2.Map(cells.iterset, entries, cells.arity**2, slots)
 
-    def _share(self, local: sp.csr_array, number: Array, own: int) -> tuple[sp.csr_array, Array]:
+    def _exchange_pattern(
+        self, local: sp.csr_array, number: Array, own: int
+    ) -> tuple[sp.csr_array, Array]:
         """The own rows with what other ranks add to them, and the new place of each entry."""
-        comm, mine = self._comm, local.indptr[own]
-        pairs, ends = number[np.array(local.tocoo().coords)], np.cumsum(comm.allgather(own))
+        comm = self._comm
+        mine = local.indptr[own]
+        pairs = number[np.array(local.tocoo().coords)]
+        ends = np.cumsum(comm.allgather(own))
         owner = np.searchsorted(ends, pairs[0, mine:], side="right")
         self._sent = [np.flatnonzero(owner == rank) for rank in range(comm.size)]
         pairs = np.hstack(
@@ -138,11 +159,13 @@ class _Pattern:
         return rows, np.concatenate([places[:mine], rows.nnz + np.arange(len(owner))])
 
     def own(self, values: Array) -> Array:
-        """The values of this rank's rows, with the shares of the other ranks."""
-        found, others = values[: len(self.columns)], values[len(self.columns) :]
+        """The values of this rank's rows, with what the other ranks add to them."""
+        found = values[: len(self.columns)]
+        others = values[len(self.columns) :]
         if self._comm.size > 1:
-            shares = self._comm.alltoall([others[part] for part in self._sent])
-            np.add.at(found := found.copy(), self._received, np.concatenate(shares))
+            received = self._comm.alltoall([others[part] for part in self._sent])
+            found = found.copy()
+            np.add.at(found, self._received, np.concatenate(received))
         return found
 
 

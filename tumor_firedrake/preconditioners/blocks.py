@@ -1,31 +1,27 @@
 """The blocks [[B, C], [−A, M]] of a Cahn–Hilliard system, read from a solver's Jacobian form."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake import dmhooks
-from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.forms import Watch
+from ..support.forms import Expr
+from ..support.functions import ChangeDetector
+from ..support.internals import LinearSystem, linear_system, parent_dm, solver_context, sub_form
 
-Expr: TypeAlias = Any  # a UFL expression or a number
-
-_SHARED: "WeakKeyDictionary[Any, Blocks]" = WeakKeyDictionary()
+_SHARED: "WeakKeyDictionary[object, Blocks]" = WeakKeyDictionary()
 
 
 def refuse(reason: str) -> InputError:
+    """The error for a form that these preconditioners cannot serve."""
     return InputError(
         "the preconditioner needs a Cahn–Hilliard system on a mixed space (u, w) whose first test "
         f"function goes with the mass balance, but {reason}"
@@ -43,28 +39,27 @@ class Blocks:
     @classmethod
     def of(cls, pc: PETSc.PC, dm: PETSc.DM | None = None) -> "Blocks":
         """Those of the system on `dm`, by default the one that `pc` preconditions a part of."""
-        own = dmhooks.get_appctx(pc.getDM())
+        own = solver_context(pc.getDM())
         if dm is None and own is not None and own in _SHARED:
             return _SHARED[own]
-        context = dmhooks.get_appctx(dm or dmhooks.get_parent(pc.getDM()))
+        dm = dm or parent_dm(pc.getDM())
+        context = solver_context(dm)
         if context is None:
             raise refuse("it is set up outside the solve of a Firedrake solver")
         if context not in _SHARED:
-            form = context.J if context.Jp is None else context.Jp
-            form = form.a if isinstance(form, fd.MatrixBase) else form
-            _SHARED[context] = cls(form, context.bcs_Jp, context.appctx, context.fcp)
+            _SHARED[context] = cls(linear_system(dm))
         return _SHARED[context]
 
     def share(self, dm: PETSc.DM) -> None:
         """Make these the blocks of the preconditioners on a field's DM."""
-        _SHARED[dmhooks.get_appctx(dm)] = self
+        _SHARED[solver_context(dm)] = self
 
-    def __init__(
-        self, form: ufl.Form, bcs: Sequence[Any], hints: Mapping[str, Any], compiler: Any
-    ) -> None:
-        self.bcs = [bc for bc in bcs if isinstance(bc, fd.DirichletBC)]
+    def __init__(self, system: LinearSystem) -> None:
+        form = system.form
+        self.bcs = system.bcs
         self.eliminated = "M"  # or "B", if the Schur complement is on w
-        self._hints, self._tau = hints, None
+        self._hints = system.appctx
+        self._tau: fd.Constant | None = None
         self._forms = _split(form)
         self._mesh = form.arguments()[0].function_space()[0].mesh()
         self._P1 = fd.FunctionSpace(self._mesh, "CG", 1)
@@ -72,9 +67,11 @@ class Blocks:
 
         tests = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "CG", 1, dim=8))
         moments = _moments([self._forms[ij] for ij in np.ndindex(2, 2)], tests)
-        self._assembler = get_assembler(moments, form_compiler_parameters=compiler)
-        self._watch = Watch(moments, self._P1.comm)
-        self._watch.changed()
+        self._assemble = partial(
+            fd.assemble, moments, form_compiler_parameters=system.compiler_parameters
+        )
+        self._detector = ChangeDetector(moments, self._P1.comm)
+        self._detector.changed()
         self._identify(self._coefficients())
         self._weighed = False
 
@@ -95,6 +92,7 @@ class Blocks:
         return self._block("M", test, trial)
 
     def K(self, test: Expr, trial: Expr) -> ufl.Form:
+        """The stiffness matrix, (∇p, ∇v)."""
         return ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx
 
     @property
@@ -133,7 +131,7 @@ class Blocks:
 
     def update(self) -> None:
         """Follow the form's coefficients, if the weights or the scale are in use."""
-        if (self._weighed or self.swapped) and self._watch.changed():
+        if (self._weighed or self.swapped) and self._detector.changed():
             coefficients = self._coefficients()
             self._rescale(coefficients)
             if self._weighed:
@@ -151,13 +149,17 @@ class Blocks:
             self.signs[name] * coefficients[self._places[name]] for name in "BCAM"
         )
         b, m = (np.maximum(abs(x), 1e-12 * self._max(abs(x))) for x in (b, m))
-        g, c, s, a = g / b, c / b, s / m, a / m
+        g = g / b
+        c = c / b
+        s = s / m
+        a = a / m
         # A mobility may vanish. Where ac is this far below h⁴, its value no longer matters.
         least = 1e-8 * self._volumes ** (4 / self._mesh.topological_dimension)
         c = np.maximum(c, least / (self._max(a) or 1.0))
         a = np.maximum(a, least / self._max(c))
         rho = np.sqrt(a / c)
-        s, g = s / rho, g * rho
+        s = s / rho
+        g = g * rho
         stable = self._integrate(s + g >= 0) / self._integrate(np.ones_like(s))
         # The two blocks are treated alike, since they change places in an adjoint form.
         left, right = (
@@ -170,12 +172,13 @@ class Blocks:
 
     def _coefficients(self) -> Array:
         """By row, column, order and node: the x₀ and x₁ of each block ≈ x₀ mass + x₁ stiffness."""
-        return (self._assembler.assemble().dat.data_ro.T / self._volumes).reshape(2, 2, 2, -1)
+        return (self._assemble().dat.data_ro.T / self._volumes).reshape(2, 2, 2, -1)
 
     def _identify(self, coefficients: Array) -> None:
         """Find each block's place and sign."""
         totals = self._integrate(coefficients)
-        mass, stiffness = np.sign(totals[..., 0]), np.sign(totals[..., 1])
+        mass = np.sign(totals[..., 0])
+        stiffness = np.sign(totals[..., 1])
         self.swapped = bool(stiffness[0, 0] and not (stiffness[0, 1] or stiffness[1, 0]))
         balance, potential = (1, 0) if self.swapped else (0, 1)
         self._places = {"B": (balance, 0), "C": (balance, 1)}
@@ -204,7 +207,7 @@ class Blocks:
         factor = float(self.signs[name]) * (self._scale if self.swapped else 1)
         return ufl.replace(form, dict(zip(form.arguments(), (factor * test, trial), strict=True)))
 
-    def _integrate(self, values: Array) -> Any:
+    def _integrate(self, values: Array) -> Array:
         return self._P1.comm.allreduce(values @ self._volumes)
 
     def _max(self, values: Array) -> float:
@@ -221,7 +224,7 @@ def _split(form: ufl.Form) -> dict[tuple[int, ...], ufl.Form]:
         raise refuse("its first two fields are not scalars with the same element")
     blocks: dict[tuple[int, ...], ufl.Form] = {}
     for row, column in np.ndindex(2, 2):
-        block = expand_derivatives(ExtractSubBlock().split(form, (row, column)))
+        block = expand_derivatives(sub_form(form, row, column))
         if not isinstance(block, ufl.Form) or len(block.arguments()) < 2:
             raise refuse(f"equation {row} does not depend on field {column}")
         blocks[row, column] = block

@@ -1,91 +1,130 @@
-"""Firedrake's topology of a simplicial grid, from whole arrays.
+"""Firedrake's mesh of a simplicial grid, from whole arrays.
 
 PETSc and Firedrake find the edges, faces, labels, halo and numbering one point at a time, and that
-would be most of a 3D run. Here each rank cuts its part from the grid's `Entities` and hands them
-the result. This leans on Firedrake's internals, so it is for the `TESTED` releases alone.
+would be most of a 3D run. Here each rank cuts its part from the grid's `Entities`, and fills in a
+`MeshTopology` with the result.
 """
 
-from importlib.metadata import version
-from typing import Any
-from unittest.mock import patch
+from collections import defaultdict
 
 import firedrake as fd
 import numpy as np
+from firedrake import utils
 from firedrake.cython import dmcommon
-from firedrake.mesh import MeshTopology
+from firedrake.mesh import MeshTopology, make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..meshing.entities import ORIENTATIONS, Entities
+from ..meshing.partition import in_sweep_order, owners, touching
 from ..support.data import Array, Grid
-from ..support.petsc import call
-from .entities import ORIENTATIONS, Entities
-from .partition import in_sweep_order, owners, touching
-
-TESTED = version("firedrake").startswith("2026.10.")
+from .petsc import call
 
 _CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
-_Kind, _Int = PETSc.DM.PolytopeType, PETSc.IntType
+_Kind = PETSc.DM.PolytopeType
+_Int = PETSc.IntType
 _KINDS = (_Kind.POINT, _Kind.SEGMENT, _Kind.TRIANGLE, _Kind.TETRAHEDRON)
 
 
-def topology_of(grid: Grid, ranks: Array, comm: MPI.Comm, **names: str) -> MeshTopology:
-    """With Firedrake's usual halo: the cells across the facets of a rank's own."""
+def mesh_from_grid(
+    grid: Grid, ranks: Array, comm: MPI.Comm, name: str, distribution_name: str
+) -> fd.MeshGeometry:
+    """Stands in for `meshing.build.mesh_from_grid`, on triangles and tetrahedra."""
+    if not grid.simplicial:
+        return NotImplemented
     plex, closure, classes = _plex(grid, ranks, comm)
-    plex.setName(names["name"])
-    order = np.argsort(classes, kind="stable").astype(_Int)
-    strata = [slice(*plex.getDepthStratum(k)) for k in range(grid.dimension + 1)]
-    sizes = np.cumsum([np.bincount(classes[part], minlength=3) for part in strata], axis=1)
-    facets = order[(strata[-2].start <= order) & (order < strata[-2].stop)]
-    known = {"get_entity_classes": sizes, "get_facet_ordering": facets}
-    known |= dict.fromkeys(("validate_mesh", "label_facets", "complete_facet_labels"))
-    with patch.multiple(dmcommon, **{name: _giving(answer) for name, answer in known.items()}):
-        topology = MeshTopology(
-            plex,
-            reorder=True,
-            distribution_parameters=fd.mesh.DISTRIBUTION_PARAMETERS_NOOP,
-            perm_is=PETSc.IS().createGeneral(order, comm=comm),
-            comm=comm,
-            **names,
-        )
-    topology._distribution_parameters["overlap_type"] = fd.DistributedMeshOverlapType.FACET, 1
-    topology.cell_closure = closure[order[order < len(closure)]] if comm.size > 1 else closure
-    # All cells list their vertices in rising order, and so have the same orientations.
-    first = dmcommon.entity_orientations(topology, topology.cell_closure[:1])
-    topology.entity_orientations = np.repeat(first, len(closure), axis=0)
+    plex.setName(f"{name}_topology")
+    topology = _bare_topology(plex, comm, distribution_name)
+    _number(topology, closure, classes)
+    mesh = make_mesh_from_mesh_topology(topology, name)
+    mesh.submesh_parent = None
+    return mesh
+
+
+def _bare_topology(plex: PETSc.DMPlex, comm: MPI.Comm, distribution_name: str) -> MeshTopology:
+    """That of a plex which is distributed and labelled already, and has Firedrake's usual halo.
+
+    Its constructor is passed over, since that would find all of those again.
+    """
+    utils._init()
+    plex.distributeSetDefault(False)
+    plex.reorderSetDefault(PETSc.DMPlex.ReorderDefaultFlag.FALSE)
+    topology = MeshTopology.__new__(MeshTopology)
+    topology.topology_dm = plex
+    topology.user_comm = comm
+    topology.name = plex.getName()
+    topology.submesh_parent = None
+    topology.sfBC = topology.sfBC_orig = topology.sfXB = None
+    topology._distribution_name = distribution_name
+    topology._distribution_parameters = {
+        "partition": False,
+        "partitioner_type": plex.getPartitioner().getType(),
+        "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1),
+    }
+    topology._grown_halos = False
+    topology._shared_data_cache = defaultdict(dict)
+    topology._subsets = {}
+    topology._parallel_compatible = None
     return topology
 
 
-def _giving(answer: Array | None) -> Any:
-    return lambda *_: answer
+def _number(topology: MeshTopology, closure: Array, classes: Array) -> None:
+    """Number the points by class, and within each in the plex's own order."""
+    plex = topology.topology_dm
+    dimension = plex.getDimension()
+    order = np.argsort(classes, kind="stable").astype(_Int)
+    strata = [slice(*plex.getDepthStratum(k)) for k in range(dimension + 1)]
+    counts = [np.bincount(classes[stratum], minlength=len(_CLASSES)) for stratum in strata]
+    facets = strata[dimension - 1]
+    one_on_each = np.eye(dimension + 1, dtype=_Int)
+
+    topology._entity_classes = np.cumsum(counts, axis=1)
+    topology._dm_renumbering = PETSc.IS().createGeneral(order, comm=topology.comm)
+    topology._did_reordering = True
+    topology._permutation_name = "firedrake_default_True"
+    topology._cell_numbering, _ = topology.create_section(one_on_each[dimension])
+    topology._vertex_numbering, _ = topology.create_section(one_on_each[0])
+    topology._facet_ordering = order[(facets.start <= order) & (order < facets.stop)]
+    is_serial = topology.comm.size == 1
+    topology.cell_closure = closure if is_serial else closure[order[order < len(closure)]]
+    # All cells list their vertices in rising order, and so have the same orientations.
+    first = dmcommon.entity_orientations(topology, topology.cell_closure[:1])
+    topology.entity_orientations = np.repeat(first, len(closure), axis=0)
 
 
 def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array, Array]:
     """This rank's labelled part, the closures of its cells, and each point's place in _CLASSES."""
     grid, ranks = in_sweep_order(grid, ranks)
-    cells, near = grid.cells.astype(_Int, copy=False), np.empty(0, dtype=int)
+    cells = grid.cells.astype(_Int, copy=False)
+    near = np.empty(0, dtype=int)
     if comm.size > 1:  # the halo, and the cells that decide who owns it and what bounds it
         near = np.flatnonzero(touching(cells, touching(cells, ranks == comm.rank)))
-        cells, ranks = cells[near], ranks[near]
-    whole, plex = Entities(cells, len(grid.points)), PETSc.DMPlex().create(comm)
-    closure, here = whole.closure, np.zeros(whole.count, dtype=bool)
+        cells = cells[near]
+        ranks = ranks[near]
+    whole = Entities(cells, len(grid.points))
+    plex = PETSc.DMPlex().create(comm)
+    closure = whole.closure
+    here = np.zeros(whole.count, dtype=bool)
     if comm.size > 1:
         closure = closure[touching(whole.facets_of_cells, ranks == comm.rank)]
     here[closure] = True
     local = np.cumsum(here, dtype=_Int) - 1
-    closure, classes = local[closure], np.zeros(local[-1] + 1, dtype=np.int8)
+    closure = local[closure]
+    classes = np.zeros(local[-1] + 1, dtype=np.int8)
     if comm.size > 1:
         ghost = _connect(plex, whole.closure, near, ranks, np.where(here, local, -1))
         classes[closure[ghost[closure].any(axis=1)]] = 1
         classes[ghost] = 2
 
-    held = {k: here[part] for k, part in whole.strata.items()}
-    cones = {k: local[whole.cones[k][held[k]]] for k in held if k}
-    _fill(plex, cones, grid.points[held[0]])
-    for k in held:
+    present = {k: here[part] for k, part in whole.strata.items()}
+    cones = {k: local[whole.cones[k][present[k]]] for k in present if k}
+    _fill(plex, cones, grid.points[present[0]])
+    for k in present:
         _label(plex, "celltype", _KINDS[k], np.arange(*plex.getDepthStratum(k)))
     for number, name in enumerate(_CLASSES):
         _label(plex, name, 1, np.flatnonzero(classes == number))
-    sides, tagged = np.bincount(whole.facets_of_cells.ravel()), whole.find(grid.facets)
+    sides = np.bincount(whole.facets_of_cells.ravel())
+    tagged = whole.find(grid.facets)
     _label(plex, "exterior_facets", 1, local[whole.closed(np.flatnonzero(sides == 1)) & here])
     _label(plex, "interior_facets", 1, local[whole.closed(np.flatnonzero(sides > 1)) & here])
     plex.createLabel("Face Sets")
@@ -101,8 +140,10 @@ def _connect(plex: PETSc.DMPlex, closure: Array, cells: Array, ranks: Array, loc
     Ranks name a point to each other by one of the grid's `cells` and a place in its `closure`.
     `local` has the plex's number for each point of the closures, or -1.
     """
-    comm, width = plex.comm.tompi4py(), closure.shape[1]
-    owner, name = owners(closure, ranks, len(local)), np.zeros(len(local), dtype=np.int64)
+    comm = plex.comm.tompi4py()
+    width = closure.shape[1]
+    owner = owners(closure, ranks, len(local))
+    name = np.zeros(len(local), dtype=np.int64)
     for rank in np.unique(ranks[ranks != comm.rank]):
         name[closure[ranks == rank]] = width * cells[ranks == rank, None] + np.arange(width)
     leaves = np.flatnonzero((owner != comm.rank) & (local >= 0))
@@ -119,7 +160,8 @@ def _connect(plex: PETSc.DMPlex, closure: Array, cells: Array, ranks: Array, loc
 
 def _fill(plex: PETSc.DMPlex, cones: dict[int, Array], coordinates: Array) -> None:
     """Give an empty plex its points. The vertices follow the cells."""
-    top, rest = max(cones), sorted(cones, reverse=True)[1:]
+    top = max(cones)
+    rest = sorted(cones, reverse=True)[1:]
     counts = [len(coordinates), *(len(cones[k]) for k in range(1, top + 1))]
     sizes = np.concatenate([np.full(counts[k], k and k + 1, _Int) for k in (top, 0, *rest)])
     turns = [np.tile(np.array(ORIENTATIONS[k], _Int), counts[k]) for k in (top, *rest)]

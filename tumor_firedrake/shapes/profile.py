@@ -64,6 +64,7 @@ class Profile:
         return float((np.gradient(self.slope, _U) ** 2 * self.slope) @ _DU / self.tension)
 
     def slope_at(self, u: Array) -> Array:
+        """U′ where U has some values."""
         return np.asarray(np.interp(u, _U, self.slope))
 
     def integral(self, weight: Callable[[Array], Array], power: int = 0) -> float:

@@ -3,14 +3,16 @@
 import ctypes
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.data import Array
-from ..support.petsc import call
+from .petsc import call
+
+Handle: TypeAlias = PETSc.Mat | ctypes.c_void_p
 
 
 class BlockMatrix:
@@ -29,9 +31,11 @@ class BlockMatrix:
         # PETSc stores the columns of other ranks apart, and each part row by row.
         self._parts = np.flatnonzero(kept & own), np.flatnonzero(kept & ~own)
         self._diagonal = np.flatnonzero((columns == nodes[rows])[self._parts[0]])
-        self._fields, self._kind = fields, "BAIJ" if fields > 1 else "AIJ"
+        self._fields = fields
+        self._kind = "BAIJ" if fields > 1 else "AIJ"
         counts = [np.bincount(rows[part], minlength=len(nodes)) for part in self._parts]
-        sizes, nnz = [(len(nodes) * fields, None)] * 2, tuple(np.array(counts, PETSc.IntType))
+        sizes = [(len(nodes) * fields, None)] * 2
+        nnz = tuple(np.array(counts, PETSc.IntType))
         create = getattr(PETSc.Mat(), f"create{self._kind}")
         self.mat = create(sizes, bsize=fields, nnz=nnz, comm=comm)
         self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -56,17 +60,19 @@ class BlockMatrix:
                     _as_items(blocks).put(self._diagonal, _as_items(diagonal.T))
         self.mat.assemble()
 
-    def _handles(self) -> tuple[Any, ...]:
+    def _handles(self) -> tuple[Handle, ...]:
         if self.mat.comm.size == 1:
             return (self.mat,)
-        parts, name = (ctypes.c_void_p(), ctypes.c_void_p()), self._kind
+        parts = (ctypes.c_void_p(), ctypes.c_void_p())
+        name = self._kind
         call(f"MatMPI{name}GetSeq{name}", self.mat, *map(ctypes.byref, parts), None)
         return parts
 
     @contextmanager
-    def _blocks(self, handle: Any, count: int) -> Iterator[Array]:
+    def _blocks(self, handle: Handle, count: int) -> Iterator[Array]:
         """The values of a sequential matrix. Each block is stored column by column."""
-        start, shape = ctypes.POINTER(ctypes.c_double)(), (count, self._fields, self._fields)
+        start = ctypes.POINTER(ctypes.c_double)()
+        shape = (count, self._fields, self._fields)
         call(f"MatSeq{self._kind}GetArray", handle, ctypes.byref(start))
         try:
             yield np.ctypeslib.as_array(start, shape) if count else np.empty(shape)

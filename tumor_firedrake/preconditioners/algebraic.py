@@ -44,14 +44,17 @@ class _SciPyPC(fd.PCBase):
 
 
 class RugeStuebenPC(_SciPyPC):
-    """One V-cycle of PyAMG's classical multigrid."""
+    """One V-cycle of PyAMG's classical multigrid, the paper's for HKNZ (section 6.1)."""
 
     def invert(self, matrix: sp.csr_array, options: PETSc.Options) -> LinearOperator:
         return _v_cycle(pyamg.ruge_stuben_solver(matrix))
 
 
 class SmoothedAggregationPC(_SciPyPC):
-    """One V-cycle of PyAMG's smoothed aggregation; the option `sa_theta` sets its threshold."""
+    """One V-cycle of PyAMG's smoothed aggregation, the paper's for GLSS in 3D (section 7.2).
+
+    The option `sa_theta` sets its threshold.
+    """
 
     def invert(self, matrix: sp.csr_array, options: PETSc.Options) -> LinearOperator:
         hierarchy = pyamg.smoothed_aggregation_solver(
@@ -66,10 +69,14 @@ class SmoothedAggregationPC(_SciPyPC):
 
 
 class ThresholdILUPC(_SciPyPC):
-    """SuperLU's incomplete factorization, with the options `ilu_drop` and `ilu_fill`."""
+    """SuperLU's incomplete factorization, the paper's inner solver for GLSS in 2D (section 6.2).
+
+    Its options are `ilu_drop` and `ilu_fill`.
+    """
 
     def invert(self, matrix: sp.csr_array, options: PETSc.Options) -> LinearOperator:
-        drop, fill = options.getReal("ilu_drop", 1e-4), options.getReal("ilu_fill", 10.0)
+        drop = options.getReal("ilu_drop", 1e-4)
+        fill = options.getReal("ilu_fill", 10.0)
         solve = spilu(matrix.tocsc(), drop_tol=drop, fill_factor=fill).solve
         return LinearOperator(matrix.shape, solve, lambda x: solve(x, "T"), dtype=float)
 
@@ -83,7 +90,8 @@ def _v_cycle(hierarchy: pyamg.MultilevelSolver) -> LinearOperator:
         for new, old in zip(levels, hierarchy.levels, strict=True):
             new.A = old.A.T.tocsr()
             if hasattr(old, "P"):
-                new.P, new.R = old.R.T.tocsr(), old.P.T.tocsr()
+                new.P = old.R.T.tocsr()
+                new.R = old.P.T.tocsr()
         solver = pyamg.MultilevelSolver(levels)
         change_smoothers(solver, _SMOOTHER, _SMOOTHER)
         return solver.aspreconditioner()

@@ -1,0 +1,257 @@
+"""A model's equations on one mesh, as the subproblems of a step (the paper's section 5)."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import ufl
+
+from ..meshing.space import Space
+from ..models import Model, Species
+from ..models.base import SIGMA, U, W
+from ..models.terms import Term, Value, evaluate
+from ..solvers.options import Options
+from ..solvers.presets import Presets
+from ..support.data import Array
+from ..support.errors import InputError
+from ..support.forms import Assembler, Expr, assembler_of, lumped
+from ..treatments import Course
+from .boundary import Boundary
+from .coefficients import MeshCoefficients
+from .dosing import Dosing
+from .inputs import StepInputs
+from .spatial_data import Datum, Formula, FormulaFinder
+from .subproblems import (
+    Dirichlet,
+    FormOnMesh,
+    LumpedProjection,
+    PhaseStructure,
+    VariationalSubproblem,
+)
+
+
+class Discretization:
+    """The forms and solvers of a model on one mesh. It keeps nothing of the solution.
+
+    Attributes:
+        phase: the subproblem for (u, w), or for (u, w, σ) if σ has a time derivative.
+        scalars: those that follow it in a step: a quasi-steady σ, and then each species.
+    """
+
+    def __init__(self, model: Model, space: Space, scheme: str, boundary: Boundary) -> None:
+        self.model = model
+        self.space = space
+        self.scheme = scheme
+        self.coefficients = MeshCoefficients(space)
+        self._boundary = boundary
+        self._phase_fields = [U, W] if model.quasi_steady else [U, W, SIGMA]
+        self._presets = Presets(
+            fields=len(self._phase_fields),
+            obstacle=bool(model.continuation()),
+            dimension=space.grid.dimension,
+            ranks=space.comm.size,
+        )
+        self._mark: LumpedProjection | None = None
+        try:
+            self.phase = self._phase_subproblem()
+            self.scalars = [self._nutrient_subproblem()] if model.quasi_steady else []
+            self.scalars += [self._species_subproblem(species) for species in model.species]
+        except ValueError as error:
+            if "Multiple domains" not in str(error):
+                raise
+            raise InputError(
+                "a form has a function or coordinates of another mesh than the run's; hand them "
+                "to the model as given={'name': ...}, and use k.name"
+            ) from error
+        for subproblem in (self.phase, *self.scalars):
+            boundary.check_regions(subproblem.form)
+
+    def close(self, *, destroy: bool = True) -> None:
+        """Drop all solvers; see `VariationalSubproblem.close`."""
+        for subproblem in (self.phase, *self.scalars):
+            subproblem.close(destroy=destroy)
+
+    # The subproblems
+
+    def _phase_subproblem(self) -> VariationalSubproblem:
+        """The model's `equations`, with the treatments and what enters through the boundary."""
+        model = self.model
+        inputs = self._inputs()
+        Z = fd.MixedFunctionSpace([self.space.V] * len(self._phase_fields))
+        z = self.coefficients.function(Z)
+        new = fd.split(z)
+        equations = model.equations(inputs.k, new, inputs.past, self.scheme)
+
+        courses = [one for one in model.treatments if isinstance(one, Course)]
+        if courses:
+            inputs.dosing = Dosing(courses, self.coefficients, model.order(self.scheme))
+        conserved = [field for field in self._phase_fields if field != W]
+        theta = model.scheme_centre(self.scheme)
+        centred = {
+            model.field_names[field]: theta * new[field] + (1 - theta) * inputs.old[field]
+            for field in conserved
+        }
+
+        def residual(tests: Sequence[Expr]) -> ufl.Form:
+            F = equations.residual(tests)
+            if inputs.dosing:
+                F += inputs.dosing.loss * (1 + new[U]) * tests[U] * lumped(self.space.mesh)
+            for field in conserved:
+                v = -inputs.tau * tests[field]
+                name = model.field_names[field]
+                F += self._boundary.inflow(name, inputs.k, v, w=new[W], **centred)
+            return F
+
+        def saddle_form() -> ufl.Form:
+            """The first two equations change places, and all are scaled (sections 5.3, 5.4)."""
+            first, second, *rest = fd.TestFunctions(Z)
+            swapped = zip(equations.saddle, [second, first, *rest], strict=False)
+            return residual([factor * v for factor, v in swapped])
+
+        structure = PhaseStructure(saddle_form, equations.saddle, conserved, model.continuation())
+        F = residual(fd.TestFunctions(Z))
+        return VariationalSubproblem(
+            "phase", self._phase_fields, inputs, F, z, self._presets.phase, phase=structure
+        )
+
+    def _nutrient_subproblem(self) -> VariationalSubproblem:
+        """The quasi-steady nutrient, for the new u (section 5.2)."""
+
+        def residual(inputs: StepInputs, sigma: Expr, v: Expr) -> ufl.Form:
+            balance = self.model.steady_nutrient(inputs.k, sigma, inputs.current[U], v)
+            return balance + self._boundary.inflow("sigma", inputs.k, -v, sigma=sigma)
+
+        def value(boundary_nutrient: Expr) -> Expr:
+            return boundary_nutrient
+
+        return self._scalar_subproblem("nutrient", SIGMA, residual, value, self._presets.nutrient)
+
+    def _species_subproblem(self, species: Species) -> VariationalSubproblem:
+        name = species.name
+        field = self.model.field_names.index(name)
+
+        def residual(inputs: StepInputs, c: Expr, v: Expr) -> ufl.Form:
+            balance = species.residual(inputs.k, c, inputs.old[field], inputs.tau, v)
+            scaled = v if species.steady else inputs.tau * v
+            return balance + self._boundary.inflow(name, inputs.k, -scaled, **{name: c})
+
+        presets = self._presets.species
+        return self._scalar_subproblem(name, field, residual, species.boundary, presets)
+
+    def _scalar_subproblem(
+        self,
+        solver_name: str,
+        field: int,
+        residual: Callable[[StepInputs, Expr, Expr], ufl.Form],
+        boundary_value: Value | Term | None,
+        presets: Callable[[str], Options],
+    ) -> VariationalSubproblem:
+        inputs = self._inputs()
+        z = self.coefficients.function()
+        name = self.model.field_names[field]
+        dirichlet = None
+        if boundary_value is not None and name in self._boundary.dirichlet:
+            value = self.projection(f"the boundary value of {name}", field, boundary_value, inputs)
+            dirichlet = Dirichlet(self._boundary.dirichlet[name], value)
+        F = residual(inputs, z, fd.TestFunction(self.space.V))
+        return VariationalSubproblem(
+            solver_name, [field], inputs, F, z, presets, dirichlet=dirichlet
+        )
+
+    @cached_property
+    def chemical_potential(self) -> LumpedProjection:
+        """The w that belongs to the other fields, with which a scheme starts."""
+        inputs = self._inputs()
+        zero = self.coefficients.function()
+        new = [zero if field == W else inputs.current[field] for field in self._phase_fields]
+        equations = self.model.equations(inputs.k, new, inputs.past, self.scheme)
+        return LumpedProjection("w", W, inputs, -equations.potential(fd.TestFunction(self.space.V)))
+
+    def projection(
+        self, name: str, field: int, term: Value | Term, inputs: StepInputs | None = None
+    ) -> LumpedProjection:
+        """The subproblem that gives a term's values at the nodes."""
+        inputs = inputs or self._inputs()
+        value = evaluate(name, term, inputs.k)
+        form = value * fd.TestFunction(self.space.V) * lumped(self.space.mesh)
+        return LumpedProjection(name, field, inputs, form)
+
+    def _inputs(self) -> StepInputs:
+        return StepInputs(self.model, self.coefficients)
+
+    # What is measured of a state
+
+    def energy(self, fields: Array, time: float) -> float:
+        """The model's energy."""
+        functional, assemble = self._energy
+        functional.load_state(fields, time)
+        return float(assemble())
+
+    def parameter(self, name: str, fields: Array, time: float) -> Array:
+        """A parameter's values at the nodes; of a matrix, its mean eigenvalue."""
+        inputs = self._inputs()
+        value = ufl.as_ufl(getattr(inputs.k, name))
+        if value.ufl_shape:
+            value = ufl.tr(value) / value.ufl_shape[0]
+        projection = self.projection(name, U, value, inputs)
+        projection.load_state(fields, time)
+        return projection.values()
+
+    def marked(self, mark: Term, fields: Array, time: float) -> Array:
+        """Whether a user's term for refinement is positive at each node."""
+        indicator = self._indicator(mark)
+        indicator.load_state(fields, time)
+        return indicator.values() > 0.5
+
+    @cached_property
+    def _energy(self) -> tuple[FormOnMesh, Assembler]:
+        inputs = self._inputs()
+        form = self.model.energy(inputs.k, inputs.current[U], inputs.current[SIGMA])
+        functional = FormOnMesh(inputs, form)
+        return functional, assembler_of(functional.form)
+
+    def _indicator(self, mark: Term) -> LumpedProjection:
+        if self._mark is None:
+            inputs = self._inputs()
+            value = evaluate("refinement.mark", mark, inputs.k)
+            holds = value if isinstance(value, ufl.classes.Condition) else ufl.gt(value, 0)
+            self._mark = self.projection("refinement.mark", U, ufl.conditional(holds, 1, 0), inputs)
+        return self._mark
+
+    # What is read from the forms
+
+    def void_conditions(self) -> list[str]:
+        """A sentence for each boundary condition that has no effect."""
+        names = self.model.field_names
+        return self._boundary.void({names[one.fields[0]]: one.form for one in self.scalars})
+
+    def spatial_data(self, time: fd.Constant) -> Iterator[tuple[Datum, bool]]:
+        """All that the forms are given in space, and whether it acts on the boundary alone.
+
+        The formulas have `time` for t, and do not hold on to this mesh.
+        """
+        for source in self.coefficients.varying_sources():
+            yield source, False
+        for subproblem in (self.phase, *self.scalars):
+            finder = self._finder(subproblem.inputs, time, subproblem.z)
+            for integral in subproblem.form.integrals():
+                on_boundary = integral.integral_type() == "exterior_facet"
+                for formula in finder.formulas(integral.integrand()):
+                    yield formula, on_boundary
+            if subproblem.dirichlet is not None:
+                for integral in subproblem.dirichlet.value.form.integrals():
+                    for formula in finder.formulas(integral.integrand()):
+                        yield formula, True
+
+    def formulas_of_mark(self, mark: Term, time: fd.Constant) -> list[Formula]:
+        """The functions of x in a user's term for refinement."""
+        indicator = self._indicator(mark)
+        (integral,) = indicator.form.integrals()
+        return list(self._finder(indicator.inputs, time).formulas(integral.integrand()))
+
+    def _finder(
+        self, inputs: StepInputs, time: fd.Constant, *unknowns: fd.Function
+    ) -> FormulaFinder:
+        fields = [*unknowns, *inputs.current, *inputs.old]
+        replacements = self.coefficients.without_mesh() | {inputs.t: time}
+        return FormulaFinder(inputs.t, fields, [inputs.tau], replacements)

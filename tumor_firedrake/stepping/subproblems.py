@@ -1,0 +1,213 @@
+"""The solves that make up a step. Each finds some of the fields from what is known by then."""
+
+import abc
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..meshing.domain import Tags
+from ..models import Weights
+from ..solvers.inexact import InexactNewton
+from ..solvers.newton import Iterations, Newton
+from ..solvers.options import Options, settings_for
+from ..solvers.presets import with_gradient_tolerance, with_tolerance
+from ..support.data import Array
+from ..support.errors import StepFailure
+from ..support.forms import Expr, assembler_of
+from ..support.functions import ChangeDetector, fill, flat
+from .coefficients import ControlValues
+from .inputs import Combination, StepInputs
+from .strategy import SolverChoice
+
+
+class FormOnMesh:
+    """A form of the run, with all that it reads.
+
+    Attributes:
+        form: the form, with proxies in place of the user's coefficients.
+        functions: the functions in it.
+        proxies: the proxies in it.
+    """
+
+    def __init__(self, inputs: StepInputs, form: ufl.Form) -> None:
+        self.inputs = inputs
+        self.space = inputs.coefficients.space
+        self.form = inputs.coefficients.localized(form)
+        self.functions = set(self.form.coefficients())
+        self.proxies = inputs.coefficients.proxies_in(self.form)
+
+    def load(
+        self, values: Sequence[Array], weights: Weights, time: float, solved: Collection[int]
+    ) -> dict[fd.Function, Combination]:
+        """Fill its inputs for a step, as `StepInputs.load` does. Returns how they were filled."""
+        combinations = self.inputs.combinations(self.functions, weights, solved)
+        self.inputs.load(combinations, values, weights, time)
+        return combinations
+
+    def load_state(self, fields: Array, time: float) -> None:
+        """Fill its inputs with the fields of one time, to evaluate it there."""
+        self.load([fields], Weights(1.0), time, solved=range(len(fields)))
+        self.load_proxies({})
+
+    def load_proxies(self, controls: ControlValues) -> None:
+        """Bring the user's coefficients up to date."""
+        for proxy in self.proxies:
+            proxy.load(controls)
+
+
+class Subproblem(FormOnMesh, abc.ABC):
+    """A linear form that determines some of the model's `fields`, given by their numbers."""
+
+    def __init__(
+        self, name: str, fields: Sequence[int], inputs: StepInputs, form: ufl.Form
+    ) -> None:
+        super().__init__(inputs, form)
+        self.name = name
+        self.fields = list(fields)
+
+    @abc.abstractmethod
+    def solve(self, guess: Array, choice: SolverChoice) -> tuple[Array, Iterations]:
+        """The values of its fields for the inputs as they are loaded; or StepFailure."""
+
+
+class LumpedProjection(Subproblem):
+    """One field f that is given explicitly, by (f, v)_h = form(v)."""
+
+    def __init__(self, name: str, field: int, inputs: StepInputs, form: ufl.Form) -> None:
+        super().__init__(name, [field], inputs, form)
+        self._assemble = assembler_of(self.form)
+
+    def values(self) -> Array:
+        """f at this rank's own nodes."""
+        return self._assemble().dat.data_ro / self.space.mass
+
+    def solve(self, guess: Array, choice: SolverChoice) -> tuple[Array, Iterations]:
+        values = self.values()
+        if self.space.any(~np.isfinite(values)):
+            raise StepFailure(f"{self.name} is not finite")
+        return values[None], Iterations()
+
+
+class Dirichlet(NamedTuple):
+    """A field's Dirichlet condition: the boundary's tags, and its value at every node."""
+
+    tags: Tags
+    value: LumpedProjection
+
+
+@dataclass(frozen=True)
+class PhaseStructure:
+    """What the solver of the phase field is told beyond its residual.
+
+    Attributes:
+        saddle_form: gives the residual in the paper's saddle-point layout.
+        scales: the factors that the equations have there.
+        conserved: the fields whose equations add up to a balance law.
+        penalties: the obstacle's continuation steps, ending with its own penalty.
+    """
+
+    saddle_form: Callable[[], ufl.Form]
+    scales: Sequence[Expr | float]
+    conserved: Sequence[int]
+    penalties: Sequence[float]
+
+
+class VariationalSubproblem(Subproblem):
+    """The fields z that make a residual F(z) vanish, found by Newton's method.
+
+    Args:
+        presets: gives the solver's options for each preset's name.
+        dirichlet: the condition of a scalar field, if it has one.
+        phase: for the phase field only.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fields: Sequence[int],
+        inputs: StepInputs,
+        F: ufl.Form,
+        z: fd.Function,
+        presets: Callable[[str], Options],
+        *,
+        dirichlet: Dirichlet | None = None,
+        phase: PhaseStructure | None = None,
+    ) -> None:
+        super().__init__(name, fields, inputs, F)
+        self.z = z
+        self.dirichlet = dirichlet
+        self.bcs: list[fd.DirichletBC] = []
+        self._presets = presets
+        self._phase = phase
+        self._solvers: dict[tuple[str, bool], tuple[Newton, float]] = {}  # with their tolerances
+        if dirichlet is not None:
+            self._boundary_values = fd.Function(self.space.V)
+            self._boundary_detector = ChangeDetector(dirichlet.value.form, self.space.comm)
+            self.bcs = [fd.DirichletBC(self.space.V, self._boundary_values, dirichlet.tags)]
+            self.functions |= dirichlet.value.functions
+            self.proxies += [one for one in dirichlet.value.proxies if one not in self.proxies]
+
+    def solve(self, guess: Array, choice: SolverChoice) -> tuple[Array, Iterations]:
+        """With `choice.continuation`, the obstacle's penalty c falls step by step (section 4)."""
+        newton = self.newton(choice)
+        fill(self.z, guess.ravel())
+        if self.dirichlet is not None and self._boundary_detector.changed():
+            self._boundary_values.dat.data_wo[:] = self.dirichlet.value.values()
+        iterations = Iterations()
+        penalties = self._phase.penalties if self._phase and choice.continuation else ()
+        for penalty in penalties[:-1]:
+            self.inputs.k.penalty.assign(penalty)
+            try:
+                iterations = iterations.most(newton.solve())
+            finally:
+                self.inputs.k.penalty.assign(penalties[-1])
+        iterations = iterations.most(newton.solve())
+        return flat(self.z).reshape(guess.shape), iterations
+
+    def newton(self, choice: SolverChoice) -> Newton:
+        """The solver for a choice. It is kept, unless a later choice needs a lower tolerance."""
+        key = choice.preset_of(self.name), choice.for_gradient
+        if key in self._solvers:
+            newton, tolerance = self._solvers[key]
+            if choice.for_gradient or not 0 < choice.tolerance < tolerance:
+                return newton
+            del self._solvers[key]
+            newton.close()
+        self._solvers[key] = self._make_newton(choice), choice.tolerance
+        return self._solvers[key][0]
+
+    def close(self, *, destroy: bool = True) -> None:
+        """Drop the solvers. To `destroy` them is collective; they are made again when needed."""
+        solvers = list(self._solvers.values())
+        self._solvers = {}
+        if destroy:
+            for newton, _ in solvers:
+                newton.close()
+
+    def _make_newton(self, choice: SolverChoice) -> Newton:
+        preset = self._presets(choice.preset_of(self.name))
+        if choice.for_gradient:
+            preset = with_gradient_tolerance(preset)
+        else:
+            preset = with_tolerance(preset, choice.tolerance)
+        options = choice.options.get(self.name)
+        settings = settings_for(self.name, preset, options, command_line=not choice.is_fallback)
+        kind = InexactNewton if settings.interleaves else Newton
+        if self._phase is None:
+            return kind(self.form, self.z, settings, mass=self.space.mass, bcs=self.bcs)
+        F = self.form
+        if settings.layout == "saddle":
+            F = self.inputs.coefficients.localized(self._phase.saddle_form())
+        return kind(
+            F,
+            self.z,
+            settings,
+            mass=self.space.mass,
+            appctx={"tau": self.inputs.tau, "parameters": self.inputs.k},
+            conserved=self._phase.conserved,
+            scales=self._phase.scales,
+        )
