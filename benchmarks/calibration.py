@@ -36,7 +36,7 @@ from tumor_firedrake import (
 from tumor_firedrake.calibration.objective import Objective
 from tumor_firedrake.calibration.request import fittable
 from tumor_firedrake.case import Case
-from tumor_firedrake.inputs import sample
+from tumor_firedrake.imaging import sample
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field, Mask
 from tumor_firedrake.support.data import Snapshot

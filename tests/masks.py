@@ -8,8 +8,8 @@ import SimpleITK as sitk
 import tifffile
 from PIL import Image
 
-from tumor_firedrake.inputs import MaskOptions
-from tumor_firedrake.inputs.segmentation import Segmentation
+from tumor_firedrake.imaging import MaskOptions
+from tumor_firedrake.imaging.segmentation import Segmentation
 
 
 def read(path, **keys):

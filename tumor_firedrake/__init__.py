@@ -15,7 +15,7 @@ _MODULES = {
     "maps": "ByTissue Map",
     "units": "Units",
     "treatments": "Drug Radiation Resection",
-    "inputs": "Organ read_map",
+    "imaging": "Organ read_map",
     "case": "load_case",
     "models": "GLSS HKNZ Potential Species",
     "simulation": "Simulation",

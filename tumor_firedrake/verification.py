@@ -20,15 +20,15 @@ from .accuracy.outlines import depth, separation
 from .case import Case
 from .case.limits import check_mesh
 from .case.saved import load_saved_case
-from .inputs.files import check_size
+from .files.reading import check_size
+from .files.writing import atomic
 from .meshing.domain import with_extra_levels
 from .output import fields, history
 from .output.checkpoints import list_checkpoints, newest_state
-from .output.files import atomic
 from .output.folder import CASE, VERIFICATION, RunFolder
-from .output.progress import Progress, showing_messages
+from .output.progress import ProgressBar, showing_messages
 from .parameters import Box, MeshLimits, Refinement, TimeStepping
-from .plotting.geometry import Scene
+from .plotting.scene import Scene
 from .runner import build, run_case
 from .simulation import Simulation
 from .stepping.origin import Assignment
@@ -209,7 +209,7 @@ def _finish(repeat: Simulation, domain: Box | Grid, assignments: Sequence[Assign
     if root:
         size = interface_size(domain, repeat.refinement) / float(repeat.model.epsilon)
         logger.info("repeating the run to t = %g with cells of %.2g ε", repeat.stepping.end, size)
-    with closing(Progress()) if root else nullcontext() as progress:
+    with closing(ProgressBar()) if root else nullcontext() as progress:
         for until, where, values in [*assignments, Assignment(repeat.stepping.end, None, {})]:
             while reports := repeat.run(until=until, steps=1):
                 if progress is not None:

@@ -20,9 +20,9 @@ from tumor_firedrake import (
 )
 from tumor_firedrake.accuracy.outlines import outline
 from tumor_firedrake.accuracy.profile import DOUBLE_WELL, OBSTACLE
-from tumor_firedrake.inputs.meshes import keys
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.cells import lumped_masses, tag_moments
+from tumor_firedrake.meshing.conformity import keys
 from tumor_firedrake.meshing.domain import Domain
 
 

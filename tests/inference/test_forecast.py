@@ -13,7 +13,7 @@ from PIL import Image
 
 from tumor_firedrake import forecast, load_case
 from tumor_firedrake.cli import main
-from tumor_firedrake.inputs import read_image
+from tumor_firedrake.imaging import read_image
 
 SHAPE = (40, 32)
 X, Y = np.indices(SHAPE)

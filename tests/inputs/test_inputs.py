@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.spatial import Delaunay
 
 from tumor_firedrake.case import dice, load_case
-from tumor_firedrake.inputs import sample
+from tumor_firedrake.imaging import sample
 from tumor_firedrake.shapes import Field
 from tumor_firedrake.support.data import Snapshot
 from tumor_firedrake.support.errors import InputError

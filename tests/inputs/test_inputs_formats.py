@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from test_inputs import AFFINE, PLANE, SEEN, VOLUME, VOLUME_EXTENT, extent, load, snapshot
 
 from tumor_firedrake.case import load_case
-from tumor_firedrake.inputs import WRITTEN_ENDINGS, read_image
+from tumor_firedrake.imaging import WRITTEN_ENDINGS, read_image
 from tumor_firedrake.support.errors import InputError
 
 SCANS = [".nii.gz", ".nrrd", ".seg.nrrd", ".nhdr", ".mha", ".mhd", ".hdr", ".img", ".mgz", ".mgh"]

@@ -28,11 +28,11 @@ from tumor_firedrake import (
 )
 from tumor_firedrake.calibration.keeping import Keeper
 from tumor_firedrake.cli import main
-from tumor_firedrake.inputs import read_image
-from tumor_firedrake.inputs.confined import holds
-from tumor_firedrake.inputs.meshes import boundary, measure
+from tumor_firedrake.imaging import read_image
+from tumor_firedrake.imaging.walls import holds
 from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
+from tumor_firedrake.meshing.conformity import boundary, measure
 from tumor_firedrake.runner import resume
 
 SHAPE = (48, 40)

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from tumor_firedrake import InputError, Units
-from tumor_firedrake.inputs.schedules import read_schedule, read_volumes
+from tumor_firedrake.files.volumes import read_volumes
+from tumor_firedrake.treatments.schedules import read_schedule
 
 UNITS = Units(length="mm", start="2024-03-01")
 

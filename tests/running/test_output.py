@@ -250,7 +250,7 @@ def test_a_deleted_history_starts_again_at_the_checkpoint(run, again, caplog):
 def test_without_a_terminal_progress_is_a_few_lines_with_the_time_left(monkeypatch, capsys):
     clock = [0.0]
     monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
-    shown = progress.Progress()
+    shown = progress.ProgressBar()
     for step in range(1, 1025):
         clock[0] = 30 + step / 8
         shown.update(replace(report(step), nodes=50), step / 1024)

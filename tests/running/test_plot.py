@@ -9,9 +9,9 @@ from PIL import Image
 
 from tumor_firedrake.cli import main
 from tumor_firedrake.output.folder import RunFolder, read_warnings
-from tumor_firedrake.plotting.geometry import Scene, window_around
 from tumor_firedrake.plotting.panels import TUMOR_COLOR
 from tumor_firedrake.plotting.pictures import plot_summary
+from tumor_firedrake.plotting.scene import Scene, window_around
 from tumor_firedrake.support.data import Report, Snapshot
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..support.ranks import Interrupted, deferring_signals, on_root
 
 NAME = "best_so_far.json"

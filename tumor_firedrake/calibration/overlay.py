@@ -13,11 +13,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..case import Case
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..parameters import AXES
-from ..plotting.geometry import Scene, window_around
 from ..plotting.panels import MESH_COLOR, TUMOR_COLOR
 from ..plotting.pictures import STYLE
+from ..plotting.scene import Scene, window_around
 from ..shapes import Shape
 from ..support.data import Array, Snapshot
 

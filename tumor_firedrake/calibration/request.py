@@ -8,8 +8,8 @@ from typing import Any
 
 from ..case import Case
 from ..case.limits import check_inside
-from ..inputs.files import locate
-from ..inputs.schedules import read_volumes
+from ..files.reading import locate
+from ..files.volumes import read_volumes
 from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..case import Case, dice
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..shapes import Bounds, Field, Sampled, Shape
 from ..support.data import Snapshot
 from ..support.errors import InputError

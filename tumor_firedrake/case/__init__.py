@@ -1,6 +1,6 @@
 """Case files: reading, checking and saving them. Nothing here imports Firedrake."""
 
-from ..inputs import dice
+from ..imaging import dice
 from .case import Case, load_case
 from .catalog import builtin_names, builtin_text
 from .limits import Limits

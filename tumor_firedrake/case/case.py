@@ -10,14 +10,14 @@ from typing import Any
 
 import tomli_w
 
-from ..inputs import FieldFile, MaskFile, MaskOptions
-from ..inputs.fields import holds_field
-from ..inputs.files import decode, locate, reading
-from ..inputs.frame import MapFile
-from ..inputs.images import bundle
-from ..inputs.meshes import describe_mesh, mesh_warnings
-from ..inputs.options import PLACING
+from ..files.reading import decode, locate, reading
+from ..imaging import FieldFile, MaskFile, MaskOptions
+from ..imaging.fields import holds_field
+from ..imaging.formats import bundle
+from ..imaging.frame import MapFile
+from ..imaging.options import PLACING
 from ..maps import ByTissue, Map
+from ..meshing.conformity import describe_mesh, mesh_warnings
 from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
 from ..shapes import Bounds, Sampled, Shape
 from ..support import checks
@@ -26,15 +26,15 @@ from ..support.errors import InputError
 from ..treatments import Treatment
 from ..units import Units
 from .catalog import builtin_names, builtin_text
-from .cautions import cut_warnings, moved_warnings, step_warnings
 from .limits import Limits, bounds_of, check_inside
 from .organs import OrganDomain
 from .output import Output
 from .reader import read_tables
 from .schema import FORMAT, FORMULAS, overridden
 from .syntax import Tables, parse, parse_override, with_line
-from .therapy import aim_warnings, files_in, table_of, timing_warnings
 from .tissues import idle_warnings
+from .treatments import aim_warnings, files_in, table_of, timing_warnings
+from .warnings import cut_warnings, moved_warnings, step_warnings
 
 _LARGEST_FILE = 10_000_000  # bytes
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inputs import sample
-from ..inputs.files import MAX_VOXELS, check_size
+from ..files.reading import MAX_VOXELS, check_size
+from ..imaging import sample
 from ..parameters import Box, MeshLimits, Refinement
 from ..shapes import Balls, Bounds, Field, Shape
 from ..support.data import Grid

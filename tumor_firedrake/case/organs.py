@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from ..inputs import MaskOptions, Organ
-from ..inputs.meshes import measure
-from ..inputs.options import PLACING
+from ..imaging import MaskOptions, Organ
+from ..imaging.options import PLACING
 from ..maps import Map
 from ..meshing.cells import mesh_size
+from ..meshing.conformity import measure
 from ..meshing.geometry import search_tree
 from ..parameters import HKNZParameters, ModelParameters, Refinement
 from ..shapes import Mask, Shape

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..accuracy import ACCURACIES, Setting, choose, describe
-from ..inputs import MaskFile
-from ..inputs.coefficients import read_anatomy
-from ..inputs.frame import Frame
+from ..imaging import MaskFile
+from ..imaging.coefficients import read_anatomy
+from ..imaging.frame import Frame
 from ..parameters import PRESETS, Box, Refinement, TimeStepping, check_growth_limit
 from ..support import checks
 from ..support.errors import InputError
 from ..units import Units
-from .geometry import Finder, named_file, read_domain, read_initial, read_organ
+from .domain import Finder, named_file, read_domain, read_initial, read_organ
 from .limits import Limits, bounds_of, check_inside, check_mesh, check_refinement
 from .organs import epsilon_for, meshed
 from .output import Output, default_every
@@ -30,8 +30,8 @@ from .schema import (
     required,
 )
 from .syntax import Tables
-from .therapy import check_tables, read_treatments
 from .tissues import by_tissue, check_cover, read_tissues
+from .treatments import check_tables, read_treatments
 
 logger = logging.getLogger("tumor_firedrake")
 

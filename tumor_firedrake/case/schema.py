@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import MISSING, fields
 from typing import Any, TypeVar
 
-from ..inputs import MaskOptions
+from ..imaging import MaskOptions
 from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
 from ..shapes import Balls, Cassini, FourFinger, Superellipse
 from ..support import checks

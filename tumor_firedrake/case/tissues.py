@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs import coefficients
-from ..inputs.frame import Frame, MapFile
+from ..imaging import coefficients
+from ..imaging.frame import Frame, MapFile
 from ..maps import OTHER, ByTissue
 from ..meshing.cells import lumped_masses
 from ..parameters import Box, ModelParameters
 from ..support.data import Grid
 from ..support.errors import InputError
-from .geometry import Finder, named_file
+from .domain import Finder, named_file
 from .schema import as_table, only
 from .syntax import Tables
 

@@ -28,8 +28,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from ..case import Limits
-    from ..inputs.fields import holds_field
-    from ..inputs.files import locate
+    from ..files.reading import locate
+    from ..imaging.fields import holds_field
     from ..support.errors import InputError
 
     path, limits = locate(arguments.file, Path()), Limits()
@@ -49,9 +49,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
-    from ..inputs import MaskOptions
-    from ..inputs.placing import extent
-    from ..inputs.segmentation import Segmentation, speck_warnings
+    from ..imaging import MaskOptions
+    from ..imaging.placement import extent
+    from ..imaging.segmentation import Segmentation, speck_warnings
     from ..shapes.base import point_text
     from ..shapes.pixels import Pieces
     from ..shapes.scales import ball_radius, suggested_epsilon
@@ -78,7 +78,7 @@ def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
 
 
 def _field(path: Path, max_voxels: int) -> _Account:
-    from ..inputs.fields import FieldFile, read_array
+    from ..imaging.fields import FieldFile, read_array
 
     dimension = read_array(path, max_voxels).ndim
     field = FieldFile(path, ([0] * dimension, [1] * dimension), max_voxels)
@@ -88,8 +88,8 @@ def _field(path: Path, max_voxels: int) -> _Account:
 
 
 def _mesh(path: Path, max_nodes: int) -> _Account:
-    from ..inputs import read_mesh
-    from ..inputs.meshes import describe_mesh, measure, mesh_warnings
+    from ..meshing.conformity import describe_mesh, measure, mesh_warnings
+    from ..meshing.gmsh import read_mesh
 
     grid = read_mesh(path, max_nodes)[0]
     figures = {

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import binary_erosion, distance_transform_edt
 
-from ..inputs.confined import holds, sample_in
+from ..imaging.walls import holds, sample_in
 from ..shapes import Sampled
 from ..shapes.scales import ball_radius
 from ..support.data import Array, Snapshot

@@ -8,8 +8,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..inputs import WRITTEN_ENDINGS
-from ..output.files import atomic
+from ..files.writing import atomic
+from ..imaging import WRITTEN_ENDINGS
 from ..output.folder import RunFolder
 from ..output.progress import showing_messages
 from ..support.errors import InputError

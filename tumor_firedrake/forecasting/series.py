@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..case.geometry import read_organ
+from ..case.domain import read_organ
 from ..case.limits import Limits
 from ..case.organs import READING, unplaced
 from ..case.schema import SHAPE_KEYS, as_table, build, check_keys, inside, only, overridden
 from ..case.syntax import Tables, parse, parse_override
-from ..case.therapy import check_tables
-from ..inputs import MaskOptions, Organ, read_image
-from ..inputs.confined import Confined
-from ..inputs.files import decode, locate, reading
-from ..inputs.images import written_ending
-from ..inputs.images.base import millimetres
-from ..inputs.labels import distinct
-from ..inputs.options import PLACING
+from ..case.treatments import check_tables
+from ..files.reading import decode, locate, reading
+from ..imaging import MaskOptions, Organ, read_image
+from ..imaging.formats import written_ending
+from ..imaging.formats.base import millimetres
+from ..imaging.labels import distinct
+from ..imaging.options import PLACING
+from ..imaging.walls import Confined
 from ..support import checks
 from ..support.errors import InputError
 from ..units import Units, as_date

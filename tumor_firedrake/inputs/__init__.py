@@ -1,13 +1,17 @@
-"""Readers of masks, maps, fields and Gmsh meshes, and the way back to a mask. No Firedrake here."""
+"""Aliases of names that live in `imaging` and `meshing.gmsh`, for scripts that import them here."""
 
-from .fields import FieldFile
-from .gmsh import read_mesh
-from .images import WRITTEN_ENDINGS, read_image
-from .maps import read_map
-from .masks import MaskFile
-from .options import MaskOptions
-from .organ import Organ
-from .sampling import dice, sample
+from ..imaging import (
+    WRITTEN_ENDINGS,
+    FieldFile,
+    MaskFile,
+    MaskOptions,
+    Organ,
+    dice,
+    read_image,
+    read_map,
+    sample,
+)
+from ..meshing.gmsh import read_mesh
 
 __all__ = [
     "WRITTEN_ENDINGS",

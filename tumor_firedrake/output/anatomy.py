@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.writing import atomic
 from ..maps import Map
 from ..support.errors import InputError
-from .files import atomic
 
 NAME = "anatomy.npz"
 

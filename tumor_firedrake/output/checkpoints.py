@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.writing import atomic
 from ..support.data import Array, Grid, State
 from ..support.errors import InputError
-from .files import atomic, numbered, step_name
+from .steps import numbered, step_name
 
 FORMAT = 1
 FOLDER = "checkpoints"

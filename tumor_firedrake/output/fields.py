@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
+from ..files.writing import atomic
 from ..support.data import Snapshot
 from ..support.errors import InputError
-from .files import atomic, step_name
+from .steps import step_name
 from .vtu import write_vtu
 
 INDEX = "fields.pvd"

@@ -10,14 +10,15 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ..inputs import WRITTEN_ENDINGS
+from ..files.writing import PARTIAL, atomic
+from ..imaging import WRITTEN_ENDINGS
 from ..parameters import AXES
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError
 from ..treatments import Treatment, marks
 from ..units import Units
 from . import anatomy, checkpoints, fields, history
-from .files import PARTIAL, atomic, numbered
+from .steps import numbered
 
 CASE = "case.toml"
 DESCRIPTION = "run.json"

@@ -13,9 +13,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from ..files.writing import atomic, naming
 from ..support.data import Report
 from ..support.errors import InputError
-from .files import atomic, naming
 
 NAME = "history.csv"
 COLUMNS: dict[str, Any] = {column.name: column.type for column in fields(Report)}

@@ -13,7 +13,7 @@ from ..support.data import Report
 logger = logging.getLogger("tumor_firedrake")
 
 
-class Progress:
+class ProgressBar:
     """The fraction of a run that is done, and the time that the rest will take."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from ..maps import Map
 from ..parameters import AXES
 from ..support.data import Array
 from . import panels
-from .geometry import Scene
+from .scene import Scene
 
 _COLORS = ["#35c4f0", "#7be05a", "#ffd92f", "#ff4d5e"]
 _PIXELS = 400

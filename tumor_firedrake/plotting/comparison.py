@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..output.folder import read_symmetry
 from ..support.data import Array, Snapshot
 from . import panels
-from .geometry import Scene, square_inside, window_around
 from .pictures import STYLE
+from .scene import Scene, square_inside, window_around
 
 _LINES = (
     {"label": "this run", "color": panels.TUMOR_COLOR, "linewidth": 1.8},

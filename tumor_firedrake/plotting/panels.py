@@ -14,7 +14,7 @@ from mpl_toolkits.mplot3d import proj3d
 
 from ..parameters import AXES
 from ..support.data import Array, Report
-from .geometry import Section, square_inside
+from .scene import Section, square_inside
 
 TUMOR_COLOR = "#b5293a"
 MESH_COLOR = "#2f4257"

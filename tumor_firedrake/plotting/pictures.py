@@ -16,9 +16,9 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 from tqdm import tqdm
 
+from ..files.writing import atomic
 from ..output import fields, history
 from ..output.anatomy import read_anatomy
-from ..output.files import atomic
 from ..output.folder import read_annotations, read_symmetry, read_warnings
 from ..parameters import AXES
 from ..support.data import Array
@@ -26,7 +26,7 @@ from ..support.errors import InputError
 from . import panels
 from .anatomy import anatomy_figure
 from .annotations import add_units, mark_treatments, time_text
-from .geometry import Scene, Section, window_around
+from .scene import Scene, Section, window_around
 
 STILLS = 4
 MOST_FRAMES = 60

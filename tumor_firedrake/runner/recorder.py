@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from ..output.checkpoints import list_checkpoints
 from ..output.fields import write_final
 from ..output.folder import RunFolder
-from ..output.progress import Progress
+from ..output.progress import ProgressBar
 from ..support import checks
 from ..support.data import Snapshot
 from ..support.errors import SolveError
@@ -112,7 +112,7 @@ class Recorder:
         simulation, root = self.simulation, self._comm.rank == 0
         with (
             deferring_signals() as received,
-            closing(Progress()) if root else nullcontext() as progress,
+            closing(ProgressBar()) if root else nullcontext() as progress,
         ):
             if new:
                 self._snapshot()

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..plotting.pictures import STYLE
 
 # Paul Tol's muted scheme, which colour-blind readers can tell apart.

@@ -7,8 +7,8 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
+from ..files.writing import atomic
 from ..output.checkpoints import FOLDER, list_checkpoints, newest_state, write_checkpoint
-from ..output.files import atomic
 from ..support.data import Report, State
 
 

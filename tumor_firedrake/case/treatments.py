@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs import MaskFile, MaskOptions, coefficients
-from ..inputs.frame import Frame, MapFile
-from ..inputs.options import PLACING
-from ..inputs.schedules import read_schedule
+from ..imaging import MaskFile, MaskOptions, coefficients
+from ..imaging.frame import Frame, MapFile
+from ..imaging.options import PLACING
 from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError
 from ..treatments import Course, Drug, Radiation, Resection, Treatment
+from ..treatments.schedules import read_schedule
 from ..units import Units
-from .geometry import Finder, named_file
+from .domain import Finder, named_file
 from .schema import as_table, keys_of, only, required
 from .syntax import Tables
 

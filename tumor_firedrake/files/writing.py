@@ -41,13 +41,3 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def numbered(folder: Path, suffix: str) -> dict[int, Path]:
-    """The files `step_<number><suffix>` in a folder, by rising step."""
-    found = {path.name[5 : -len(suffix)]: path for path in folder.glob(f"step_*{suffix}")}
-    return dict(sorted((int(text), path) for text, path in found.items() if text.isdecimal()))
-
-
-def step_name(step: int, suffix: str) -> str:
-    return f"step_{step:08d}{suffix}"

@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..inputs import FieldFile, MaskFile, MaskOptions, Organ, read_mesh
-from ..inputs.files import check_size
-from ..inputs.images.base import millimetres
+from ..files.reading import check_size
+from ..imaging import FieldFile, MaskFile, MaskOptions, Organ
+from ..imaging.formats.base import millimetres
+from ..meshing.gmsh import read_mesh
 from ..parameters import Box
 from ..shapes import Bounds, Shape
 from ..support import checks

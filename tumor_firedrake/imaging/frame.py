@@ -11,10 +11,10 @@ from ..shapes import Bounds
 from ..shapes.base import span_text
 from ..support.data import Array
 from ..support.errors import InputError
-from .images import Image
+from .formats import Image
 from .masks import MaskFile
 from .options import PLACING, MaskOptions
-from .placing import box_extent, in_plane, placement
+from .placement import box_extent, in_plane, placement
 
 
 class MapFile(Map):

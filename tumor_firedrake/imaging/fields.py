@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.reading import check_size, reading
 from ..shapes import Bounds, Field
 from ..support.data import Array
 from ..support.errors import InputError
-from .files import check_size, reading
 
 
 def read_array(path: Path, max_voxels: int) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..inputs import MaskFile
-from ..inputs.meshes import containing
+from ..imaging import MaskFile
+from ..meshing.conformity import containing
 from ..parameters import AXES, Box, TimeStepping
 from ..shapes import Field, Mask, Shape
 from ..shapes.base import point_text, span_text

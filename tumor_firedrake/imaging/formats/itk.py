@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ...files.reading import check_size
 from ...support.data import Array
 from ...support.errors import InputError
-from ..files import check_size
 from .base import Image, millimetres, storable
 from .detached import text_header
 

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ...files.reading import check_size, library_log
 from ...support.data import Array
 from ...support.errors import InputError
-from ..files import check_size, library_log
 from .base import millimetres, storable
 from .pictures import ORIENTATION, Picture
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...files.reading import check_size
 from ...support.data import Array
 from ...support.errors import InputError
-from ..files import check_size
 from .base import Image
 
 ORIENTATION = 274  # the tag, in TIFF and EXIF

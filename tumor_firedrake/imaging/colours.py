@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.data import Array
-from .images import Picture
+from .formats import Picture
 from .labels import border, distinct
 
 

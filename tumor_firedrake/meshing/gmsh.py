@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ..files.reading import check_size, decode, reading
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from .files import check_size, decode, reading
-from .meshes import boundary, keys
+from .conformity import boundary, keys
 
 _SIMPLEX = ("vertex", "line", "triangle", "tetra")  # meshio's names, by dimension
 

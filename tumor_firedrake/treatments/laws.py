@@ -7,19 +7,19 @@ Radiation and drugs add −k(1 + u) to u_t. Each states the integral of its rate
 import abc
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .maps import Map
-from .shapes import Shape
-from .support import checks
-from .support.data import Array
-from .support.errors import InputError
+from ..maps import Map
+from ..shapes import Shape
+from ..support import checks
+from ..support.data import Array
+from ..support.errors import InputError
 
-_SAME = 1e-10  # of a time: closer ones are one
+TIME_TOLERANCE = 1e-10  # of a time: closer ones are one
 
 Local = Callable[[str, Any], Any]  # from a named value to UFL on the current mesh
 
@@ -86,7 +86,7 @@ class Radiation(Course):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "duration", checks.number("duration", self.duration, above=0))
-        if self.duration <= 1e3 * _SAME * max(map(abs, self.times)):
+        if self.duration <= 1e3 * TIME_TOLERANCE * max(map(abs, self.times)):
             raise InputError(f"duration = {self.duration:g} is too short beside its times")
         if self.share is not None:
             checks.instance("share", self.share, Map)
@@ -105,7 +105,7 @@ class Radiation(Course):
         return share * (linear * exposures[0] + quadratic * share * exposures[1])
 
     def rate(self, time: float) -> float:
-        since = time + 10 * _SAME * abs(time) - np.array(self.times)
+        since = time + 10 * TIME_TOLERANCE * abs(time) - np.array(self.times)
         doses = ((since >= 0) & (since < self.duration)) * self.dose * vars(self)["_most"]
         return float((doses * (float(self.alpha) + float(self.beta) * doses)).sum() / self.duration)
 
@@ -136,7 +136,7 @@ class Drug(Course):
         return local("kill", self.kill) * exposures[0]
 
     def rate(self, time: float) -> float:
-        since = time + 10 * _SAME * abs(time) - np.array(self.times)
+        since = time + 10 * TIME_TOLERANCE * abs(time) - np.array(self.times)
         left = (since >= 0) * 0.5 ** (np.maximum(since, 0) / self.half_life)
         return float(self.kill) * float((left * self.dose).sum())
 
@@ -160,53 +160,3 @@ class Resection:
 
 
 Treatment = Course | Resection
-
-
-class Calendar:
-    """When steps must land, and when the scheme must start afresh since a term jumps."""
-
-    def __init__(self, switches: Sequence[float], treatments: Sequence[Treatment]) -> None:
-        self._courses = [one for one in treatments if isinstance(one, Course)]
-        self._resections = [one for one in treatments if isinstance(one, Resection)]
-        self.stops: list[float] = []
-        for time in sorted({*switches, *(time for one in treatments for time in one.stops)}):
-            if not (self.stops and same_time(time, self.stops[-1])):
-                self.stops.append(time)
-        self._switches = switches
-
-    def jumps_at(self, time: float) -> bool:
-        """A fraction that takes over from an equal one is no jump."""
-        if not any(same_time(time, stop) for stop in self.stops):
-            return False
-        before = time - 100 * _SAME * abs(time)
-        return any(same_time(time, switch) for switch in self._switches) or any(
-            not math.isclose(one.rate(time), one.rate(before), rel_tol=1e-4)
-            for one in self._courses
-        )
-
-    def resections_at(self, time: float) -> list[Shape]:
-        return [one.region for one in self._resections if same_time(one.time, time)]
-
-    def rate(self, time: float) -> float:
-        return sum(one.rate(time) for one in self._courses)
-
-
-def same_time(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=_SAME)
-
-
-def shifted(treatments: Sequence[Treatment], delay: float) -> tuple[Treatment, ...]:
-    return tuple(
-        replace(one, times=[time + delay for time in one.times])
-        if isinstance(one, Course)
-        else replace(one, time=one.time + delay)
-        for one in treatments
-    )
-
-
-def marks(treatments: Sequence[Treatment]) -> list[dict[str, Any]]:
-    """What the pictures show of a plan."""
-    return [
-        {"kind": one.kind, "times": list(one.times if isinstance(one, Course) else one.stops)}
-        for one in treatments
-    ]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..files.reading import MAX_VOXELS, locate, reading
 from ..maps import Map, corners
 from ..support.errors import InputError
-from .files import MAX_VOXELS, locate, reading
-from .images import NumpyImage, Picture, read_image
+from .formats import NumpyImage, Picture, read_image
 from .options import MaskOptions
-from .placing import in_plane, placement
+from .placement import in_plane, placement
 
 logger = logging.getLogger("tumor_firedrake")
 

@@ -1,19 +1,17 @@
 """The times and doses of a course of treatment, and observed volumes, from CSV files."""
 
-import math
 import re
 from pathlib import Path
 
+from ..files.reading import reading
+from ..files.tables import Table
 from ..support.errors import InputError
 from ..units import Units
-from .files import reading
-from .tables import Table
 
 _DOSES = {"radiation": {"gy": 1.0, "cgy": 0.01}, "drug": {"mg": 1.0, "mg/m2": 1.0}}
 _KINDS = {"radiation": r"radi.*|rt|xrt|imrt|vmat|ebrt", "drug": r"drugs?|chemo.*"}
 _GIVEN = r"|given|done|delivered|treated|completed?|planned|scheduled|yes|ok|true"
 _NOT_GIVEN = r"cancell?ed|missed|skipped|held|not given|no|false"
-_MILLIMETRES = {"μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0}
 
 
 def read_schedule(
@@ -77,27 +75,3 @@ def _keep_given(table: Table, column: int) -> list[str]:
     kept = [row for row in table.rows if re.fullmatch(_GIVEN, row[1][column].lower())]
     dropped, table.rows = len(table.rows) - len(kept), kept
     return [f"by their status, {dropped} of its doses were not given"] if dropped else []
-
-
-def read_volumes(path: Path, units: Units, dimension: int) -> dict[float, float]:
-    """For each time its volume, area, or that of a ball of its radius; the mean of several."""
-    with reading(path, "a CSV file"):
-        table = Table(path, words := "volume volumes vol area radius")
-        column = table.column(words)
-        assert column is not None
-        radii = table.column("radius") == column
-        power, factors = 1 if radii else dimension, dict[str, float]()
-        if units.millimetres:
-            for unit, size in _MILLIMETRES.items():
-                factors[unit if radii else f"{unit}{power}"] = (size / units.millimetres) ** power
-            if power == 3:
-                factors |= dict.fromkeys(("ml", "cc"), factors["cm3"])
-        found: dict[float, list[float]] = {}
-        values = table.numbers(column, factors)
-        for (line, _), time, value in zip(table.rows, table.times(units), values, strict=True):
-            if value < 0 or time < 0:
-                raise InputError(f"line {line}: neither a time nor a size can be negative")
-            found.setdefault(time, []).append(value)
-    means = {time: sum(found[time]) / len(found[time]) for time in sorted(found)}
-    ball = math.pi * (1 if dimension == 2 else 4 / 3)
-    return {time: ball * x**dimension if radii else x for time, x in means.items()}

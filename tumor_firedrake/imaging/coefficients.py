@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..files.reading import reading
 from ..support import checks
 from ..support.data import Array
 from ..support.errors import InputError
-from .files import reading
+from .formats import Image, Picture, read_image
 from .frame import Frame, MapFile
-from .images import Image, Picture, read_image
 from .labels import cleaned, distinct, listed
 from .options import MaskOptions
 

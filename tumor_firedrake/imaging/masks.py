@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.reading import reading
 from ..parameters import AXES
 from ..shapes import Bounds, Mask
 from ..shapes.base import point_text
 from ..support.data import Array, Snapshot
 from ..support.errors import InputError
-from .files import reading
-from .images import Image, written_ending
-from .images.base import millimetres
+from .formats import Image, written_ending
+from .formats.base import millimetres
 from .options import MaskOptions
-from .placing import extent, in_plane, placement
+from .placement import extent, in_plane, placement
 from .sampling import sample_about
 from .segmentation import Segmentation, remove_specks, speck_warnings
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..meshing.geometry import search_tree
 from ..shapes.base import point_text
 from ..support.data import Array, Grid
 from ..support.errors import InputError
+from .geometry import search_tree
 
 _GAP = 1e-3  # of a cell's height: regions nearer to each other than this were meant to touch
 _CURE = "in Gmsh, join them with BooleanFragments or Coherence, and mesh again"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..files.reading import MAX_VOXELS, check_size, locate
 from ..maps import Map
 from ..meshing.geometry import search_tree
 from ..shapes import Sampled, Shape
@@ -14,12 +15,11 @@ from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
 from . import coefficients
-from .confined import Confined, holds
-from .files import MAX_VOXELS, check_size, locate
 from .frame import Frame
 from .masks import MaskFile
 from .options import MaskOptions
-from .placing import box_extent
+from .placement import box_extent
+from .walls import Confined, holds
 
 _MOST_OUTSIDE = 0.3  # of a tumor, beyond which the two masks do not belong together
 _WALL = 2  # voxels: a gap up to twice as wide is a wall, which a tumor's mask does not open

@@ -9,7 +9,7 @@ import numpy as np
 from ..parameters import AXES
 from ..support import checks
 from ..support.errors import InputError
-from .images import HEADERS
+from .formats import HEADERS
 
 # The keys that say where a mask lies, rather than which of its pixels count.
 PLACING = ("slice", "slice_axis", "spacing", "placement", "scale", "offset")

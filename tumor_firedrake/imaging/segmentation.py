@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.reading import reading
 from ..shapes.pixels import Pieces
 from ..support.data import Array
 from ..support.errors import InputError
 from . import colours
-from .files import reading
-from .images import NumpyImage, Picture, read_image
+from .formats import NumpyImage, Picture, read_image
 from .labels import Reading, by_labels, by_rule, cleaned, distinct, listed
 from .options import MaskOptions
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...files.reading import reading, refuse_dicom
 from ...support.errors import InputError
-from ..files import reading, refuse_dicom
 from .base import Image, NumpyImage
 from .detached import bundle
 from .itk import ItkImage

@@ -13,7 +13,7 @@ from typing import Any
 from ..support import checks
 from ..support.errors import InputError
 from ..units import Units
-from .files import decode
+from .reading import decode
 
 _LARGEST_FILE, _HEAD = 10_000_000, 30  # bytes; lines that may stand above the header
 _WHEN = "date datum fecha day days tag time t"
