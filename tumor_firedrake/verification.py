@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from .accuracy import Setting, finer, interface_size
 from .accuracy.choice import Choice
-from .accuracy.outlines import depth, separation
+from .accuracy.outlines import scaled_distance, separation
 from .case import Case
 from .case.limits import check_mesh
 from .case.saved import load_saved_case
@@ -134,7 +134,7 @@ def run_to_outline_error(
 
 def pieces(snapshot: Snapshot) -> Array:
     """The outline as segments or triangles."""
-    scene = Scene(replace(snapshot, u=depth(snapshot.u)))
+    scene = Scene(replace(snapshot, u=scaled_distance(snapshot.u)))
     return scene.section().interface() if scene.dimension == 2 else scene.isosurface()[0]
 
 

@@ -22,7 +22,7 @@ from tumor_firedrake.accuracy.outlines import outline
 from tumor_firedrake.accuracy.profile import DOUBLE_WELL, OBSTACLE
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.cells import lumped_masses, tag_moments
-from tumor_firedrake.meshing.conformity import keys
+from tumor_firedrake.meshing.conformity import simplex_keys
 from tumor_firedrake.meshing.domain import Domain
 
 
@@ -48,8 +48,8 @@ def test_masses_are_even_and_the_mesh_stays_conforming(dimension):
     assert lumped_masses(grid)[middle] == pytest.approx(np.prod(box.upper) / 24**dimension)
     assert np.ptp(lumped_masses(plain)[middle]) > 0.6 * lumped_masses(grid)[middle].max()
     faces = np.concatenate([np.delete(grid.cells, n, axis=1) for n in range(dimension + 1)])
-    names, counts = np.unique(keys(faces), return_counts=True)
-    assert counts.max() == 2 and set(names[counts == 1]) == set(keys(grid.facets))
+    names, counts = np.unique(simplex_keys(faces), return_counts=True)
+    assert counts.max() == 2 and set(names[counts == 1]) == set(simplex_keys(grid.facets))
     for tag, moments in tag_moments(plain).items():
         assert tag_moments(grid)[tag] == pytest.approx(moments)
 

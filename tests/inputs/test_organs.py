@@ -32,7 +32,8 @@ from tumor_firedrake.imaging import read_image
 from tumor_firedrake.imaging.walls import holds
 from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
-from tumor_firedrake.meshing.conformity import boundary, measure
+from tumor_firedrake.meshing.conformity import boundary_facets
+from tumor_firedrake.meshing.geometry import measure
 from tumor_firedrake.runner import resume
 
 SHAPE = (48, 40)
@@ -128,7 +129,7 @@ def test_refining_an_organ_is_conforming_and_never_overshoots(dimension):
         grid.points[grid.cells[:, 1:]] - grid.points[grid.cells[:, :1]],
     )
     cells[np.linalg.det(edges) < 0, :2] = cells[np.linalg.det(edges) < 0, 1::-1]
-    assert len(boundary(grid.points, cells, str)) == len(grid.facets)
+    assert len(boundary_facets(grid.points, cells, str)) == len(grid.facets)
 
 
 def test_nothing_crosses_a_wall_and_the_run_is_drawn_in_its_units():

@@ -1,30 +1,30 @@
 """The outline u = 0 of a result, and its distance from another."""
 
-from itertools import combinations
-
 import numpy as np
 
-from ..meshing.geometry import distances_to
+from ..meshing.geometry import ZeroSet, crossed_cells, distances_to, edges_of
 from ..support.data import Array, Snapshot
-
-_SIDES = [(0, 1), (1, 2), (2, 3), (3, 0)]
-_HEXAHEDRON = [*_SIDES, *((a + 4, b + 4) for a, b in _SIDES), *((a, a + 4) for a in range(4))]
 
 
 def outline(snapshot: Snapshot) -> Array:
-    """The points at which u changes sign along the edges of the mesh."""
-    points, cells, u = snapshot.points, snapshot.cells, snapshot.u
-    pairs = list(combinations(range(cells.shape[1]), 2))
-    if cells.shape[1] > points.shape[1] + 1:
-        pairs = _SIDES if points.shape[1] == 2 else _HEXAHEDRON
-    edges = cells[np.ptp((u > 0).astype(np.int8)[cells], axis=1) > 0][:, pairs].reshape(-1, 2)
-    a, b = np.unique(np.sort(edges[(u[edges[:, 0]] > 0) != (u[edges[:, 1]] > 0)]), axis=0).T
-    near, far = depth(u[a]), depth(u[b])
-    return points[a] + (near / (near - far))[:, None] * (points[b] - points[a])
+    """The tumor's outline, as the points at which u changes sign along the edges of the mesh.
+
+    They are placed by linear interpolation of `scaled_distance(u)`, which is exact for a flat
+    interface in equilibrium.
+    """
+    dimension = snapshot.points.shape[1]
+    edges = edges_of(crossed_cells(snapshot.cells, snapshot.u), dimension)
+    edges = np.unique(np.sort(crossed_cells(edges, snapshot.u)), axis=0)
+    distance = np.zeros(len(snapshot.u))
+    distance[edges] = scaled_distance(snapshot.u[edges])
+    return ZeroSet(edges, distance).interpolate(snapshot.points)[:, 0]
 
 
-def depth(u: Array) -> Array:
-    """A function of u that is linear across a tanh profile."""
+def scaled_distance(u: Array) -> Array:
+    """The signed distance d from the interface, in units of √2 ε, that a value of u stands for.
+
+    It inverts the profile u = tanh(d / (√2 ε)), with u clipped to ±0.999 so that it stays finite.
+    """
     return np.arctanh(np.clip(u, -0.999, 0.999))
 
 

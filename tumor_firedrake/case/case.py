@@ -17,7 +17,7 @@ from ..imaging.formats import bundle
 from ..imaging.frame import MapFile
 from ..imaging.options import PLACING
 from ..maps import ByTissue, Map
-from ..meshing.conformity import describe_mesh, mesh_warnings
+from ..meshing.gmsh import describe_mesh, mesh_warnings
 from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
 from ..shapes import Bounds, Sampled, Shape
 from ..support import checks
@@ -83,7 +83,7 @@ class Case:
 
     def warnings(self) -> list[str]:
         """What was guessed or looks like a mistake, each with the key that settles it."""
-        found = []
+        found: list[str] = []
         if self.mesh_file and isinstance(self.domain, Grid):
             found += mesh_warnings(self.mesh_file, self.domain)
         found += [text for file in self._files() for text in file.warnings]

@@ -10,8 +10,7 @@ from ..imaging import MaskOptions, Organ
 from ..imaging.options import PLACING
 from ..maps import Map
 from ..meshing.cells import mesh_size
-from ..meshing.conformity import measure
-from ..meshing.geometry import search_tree
+from ..meshing.geometry import measure, search_tree
 from ..parameters import HKNZParameters, ModelParameters, Refinement
 from ..shapes import Mask, Shape
 from ..shapes.scales import radius_of, suggested_epsilon, volume_of

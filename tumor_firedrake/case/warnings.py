@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..imaging import MaskFile
-from ..meshing.conformity import containing
+from ..meshing.geometry import cells_containing
 from ..parameters import AXES, Box, TimeStepping
 from ..shapes import Field, Mask, Shape
 from ..shapes.base import point_text, span_text
@@ -52,8 +52,8 @@ def _outside(points: Array, domain: Box | Grid) -> Array:
         return np.asarray((below | above).any(axis=1) & ~mirrored)
     outside = np.ones(len(points), dtype=bool)
     if len(points) and domain.simplicial:
-        for held, _ in containing(domain.points, domain.cells, points):
-            outside[held] = False
+        contained, _ = cells_containing(domain.points, domain.cells, points)
+        outside[contained] = False
     return outside & domain.simplicial
 
 

@@ -4,13 +4,14 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 SERIAL = True
 
 _KEYS = ("labels", "threshold", "invert", "channel", "smallest", "header", "spacing")
-_Account = tuple[dict[str, Any], str, list[str]]  # figures, one line, warnings
+_Account = tuple[dict[str, Any], str, Sequence[str]]  # figures, one line, warnings
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -88,8 +89,8 @@ def _field(path: Path, max_voxels: int) -> _Account:
 
 
 def _mesh(path: Path, max_nodes: int) -> _Account:
-    from ..meshing.conformity import describe_mesh, measure, mesh_warnings
-    from ..meshing.gmsh import read_mesh
+    from ..meshing.geometry import measure
+    from ..meshing.gmsh import describe_mesh, mesh_warnings, read_mesh
 
     grid = read_mesh(path, max_nodes)[0]
     figures = {

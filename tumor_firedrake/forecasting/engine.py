@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.outlines import depth, outline
+from ..accuracy.outlines import outline, scaled_distance
 from ..calibration.band import fixed_band
 from ..calibration.objective import controls_for
 from ..calibration.unknowns import with_values
@@ -103,8 +103,10 @@ class Engine:
         front, width, lack = outline(self.snapshot(u)), np.sqrt(2) * self.epsilon, 0.0
         if not len(front):
             last = np.abs(u).argmin()
-            front, lack = self.points[[last]], width * abs(depth(u[last]))
-        beyond = search_tree(front).query(points)[0] + lack - width * depth(np.array(_EDGE))
+            front, lack = self.points[[last]], width * abs(scaled_distance(u[last]))
+        beyond = (
+            search_tree(front).query(points)[0] + lack - width * scaled_distance(np.array(_EDGE))
+        )
         return np.asarray(
-            width * depth(values.clip(-_EDGE, _EDGE)) + np.sign(values) * beyond.clip(0)
+            width * scaled_distance(values.clip(-_EDGE, _EDGE)) + np.sign(values) * beyond.clip(0)
         )

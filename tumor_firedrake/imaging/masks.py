@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..files.reading import reading
+from ..meshing.geometry import rasterize
 from ..parameters import AXES
 from ..shapes import Bounds, Mask
 from ..shapes.base import point_text
@@ -15,7 +16,6 @@ from .formats import Image, written_ending
 from .formats.base import millimetres
 from .options import MaskOptions
 from .placement import extent, in_plane, placement
-from .sampling import sample_about
 from .segmentation import Segmentation, remove_specks, speck_warnings
 
 
@@ -99,7 +99,7 @@ class MaskFile(Mask):
         """Which of the pixels have u > 0."""
         cells = snapshot.cells[(snapshot.u > 0)[snapshot.cells].any(axis=1)]
         inside = np.zeros(self.values.shape, dtype=bool, order="F")
-        box, u = sample_about(snapshot.points, cells, snapshot.u, self)
+        box, u = rasterize(self.indices(snapshot.points), cells, snapshot.u, inside.shape)
         inside[box] = u > 0
         return inside
 

@@ -4,23 +4,22 @@ import math
 
 import numpy as np
 
+from ..meshing.geometry import rasterize
 from ..shapes import Sampled
-from ..shapes.pixels import expand
 from ..support.data import Array, Snapshot
 
-# Quadrilaterals and hexahedra, in VTK's order, as simplices; by dimension and number of vertices.
-_SIMPLICES = {
-    (2, 4): [[0, 1, 2], [0, 2, 3]],
-    (3, 8): [[0, a, b, 6] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
-}
-_SLACK = 1e-7  # so that round-off cannot drop a pixel that lies on a face
-_CELLS, _PIXELS = 100_000, 4_000_000  # handled at once, to bound the memory
+_CELLS = 100_000
+_PIXELS = 4_000_000  # handled at once, to bound the memory
 
 
 def sample(points: Array, cells: Array, values: Array, image: Sampled) -> Array:
-    """Nodal values, interpolated linearly to each pixel of the image; NaN outside the cells."""
+    """A function on a mesh as an image, so that it can be compared with a scan.
+
+    The nodal `values` are interpolated linearly to the centre of each pixel of `image`. Pixels
+    outside the cells get NaN.
+    """
     result = np.full(image.values.shape, np.nan, dtype=np.float32)
-    box, part = sample_about(points, cells, values, image)
+    box, part = rasterize(image.indices(points), cells, values, result.shape)
     result[box] = part
     return result
 
@@ -32,7 +31,8 @@ def sample_about(
     dimension = points.shape[1]
     if split := _SIMPLICES.get((dimension, cells.shape[1])):
         cells = cells[:, split].reshape(-1, dimension + 1)
-    at, used = image.indices(points), np.zeros(len(points), dtype=bool)
+    at = image.indices(points)
+    used = np.zeros(len(points), dtype=bool)
     used[cells] = True
     shape = image.values.shape
     start = np.clip(np.floor(at[used].min(axis=0, initial=max(shape))), 0, shape).astype(int)
@@ -59,9 +59,11 @@ def _paint(result: Array, vertices: Array, values: Array, first: Array, extent: 
     inverse = np.linalg.inv(
         np.concatenate([vertices - first[:, None], np.ones_like(vertices[..., :1])], axis=2)
     )
-    slopes, corner = inverse[:, :-1], inverse[:, -1]
+    slopes = inverse[:, :-1]
+    corner = inverse[:, -1]
     cell, rank = expand(extent[:, :-1].prod(axis=1))
-    start, pixel = corner[cell], first[cell]
+    start = corner[cell]
+    pixel = first[cell]
     for axis in range(result.ndim - 1):
         rank, step = np.divmod(rank, extent[cell, axis])
         start += step[:, None] * slopes[cell, axis]
@@ -74,24 +76,29 @@ def _paint(result: Array, vertices: Array, values: Array, first: Array, extent: 
     high = np.floor(np.where(slope < 0, roots, np.inf).min(axis=1).clip(-1, extent[cell, -1] - 1))
     row, step = expand(np.maximum(high - low + 1, 0).astype(int))
     step += low.astype(int)[row]
-    value, rise = (start * values[cell]).sum(axis=1), (slope * values[cell]).sum(axis=1)
+    value = (start * values[cell]).sum(axis=1)
+    rise = (slope * values[cell]).sum(axis=1)
     flat = np.ravel_multi_index(tuple(pixel.T), result.shape)
     result.reshape(-1)[flat[row] + step] = value[row] + step * rise[row]
 
 
 def dice(snapshot: Snapshot, observation: Sampled) -> float:
-    """The Dice score of u > 0 against a mask or field, over those of its pixels in the mesh.
+    """How well a result matches a mask or a field: the Dice score 2 |A ∩ B| / (|A| + |B|).
 
-    It is NaN if neither has any tumor there.
+    A is the set of pixels with u > 0, and B the observed tumor. Only pixels in the mesh count. The
+    score is NaN if neither has any tumor there.
     """
-    observed, vertices = observation.values > 0, snapshot.cells.T
-    # Only cells with tumor, or that reach into the box about the observed one, can matter.
+    observed = observation.values > 0
+    vertices = snapshot.cells.T
+    nodes = observation.indices(snapshot.points)
+    # Only cells with tumor, or that overlap the box about the observed one, can matter.
     near = np.full(len(snapshot.cells), observed.any())
-    for at, pixels in zip(observation.indices(snapshot.points).T, observed.nonzero(), strict=True):
+    for at, pixels in zip(nodes.T, observed.nonzero(), strict=True):
         near &= (at > pixels.min(initial=observed.size) - 1)[vertices].any(axis=0)
         near &= (at < pixels.max(initial=0) + 1)[vertices].any(axis=0)
     cells = snapshot.cells[near | (snapshot.u > 0)[vertices].any(axis=0)]
-    box, u = sample_about(snapshot.points, cells, snapshot.u, observation)
-    simulated, observed = u > 0, observed[box] & ~np.isnan(u)
+    box, u = rasterize(nodes, cells, snapshot.u, observed.shape)
+    simulated = u > 0
+    observed = observed[box] & ~np.isnan(u)
     total = int(simulated.sum() + observed.sum())
     return 2 * int((simulated & observed).sum()) / total if total else math.nan

@@ -1,41 +1,44 @@
-"""Meshes of simplices: whether their cells fit together, what they cover, and their account."""
+"""The check that a mesh from a file is conforming: its cells meet in whole facets."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
 
 from ..shapes.base import point_text
-from ..support.data import Array, Grid
+from ..support.data import Array
 from ..support.errors import InputError
-from .geometry import search_tree
+from .geometry import cells_containing
 
 _GAP = 1e-3  # of a cell's height: regions nearer to each other than this were meant to touch
-_CURE = "in Gmsh, join them with BooleanFragments or Coherence, and mesh again"
+_REMEDY = "in Gmsh, join them with BooleanFragments or Coherence, and mesh again"
 
 
-def keys(simplices: Array) -> Array:
+def simplex_keys(simplices: Array) -> Array:
     """One sortable value for each simplex, whatever the order of its vertices."""
     rows = np.ascontiguousarray(np.sort(simplices, axis=1), dtype=">i4")
     return rows.view(f"S{rows.itemsize * rows.shape[1]}").ravel()
 
 
-def boundary(points: Array, cells: Array, region: Callable[[int], str]) -> Array:
-    """The outer facets of positively oriented cells, which must neither overlap nor hang apart.
+def boundary_facets(points: Array, cells: Array, region: Callable[[int], str]) -> Array:
+    """The facets that belong to only one cell, once the mesh is known to be conforming.
 
-    `region` names the part of the model that a cell is in.
+    Raises InputError if cells overlap, or if regions touch without sharing their nodes. The latter
+    would act as a wall through which neither tumor nor nutrient passes.
+
+    Args:
+        points, cells: a mesh of positively oriented simplices.
+        region: for the index of a cell, the name of the part of the model that it is in.
     """
 
     def refuse(first: int, second: int, fault: str, place: Array) -> InputError:
         a, b = sorted([region(first), region(second)])
         who = f"cells of {a}" if a == b else f"{a} and {b}"
-        return InputError(f"{who} {fault} near {point_text(place.round(12))}; {_CURE}")
+        return InputError(f"{who} {fault} near {point_text(place.round(12))}; {_REMEDY}")
 
     count, corners = cells.shape
     faces = np.concatenate([np.delete(cells, vertex, axis=1) for vertex in range(corners)])
-    names = keys(faces)
+    names = simplex_keys(faces)
     order = np.argsort(names, kind="stable")
     shared = names[order[1:]] == names[order[:-1]]
 
@@ -57,9 +60,7 @@ def boundary(points: Array, cells: Array, region: Callable[[int], str]) -> Array
     places = (weights @ points[faces[outer]]).reshape(-1, corners - 1)
     vertex, owner = np.divmod(np.repeat(outer, len(weights)), count)
     inwards = _GAP * (points[cells[owner, vertex]] - places)
-    hits = np.hstack(
-        list(containing(points, cells, np.vstack([places + inwards, places - inwards])))
-    )
+    hits = cells_containing(points, cells, np.vstack([places + inwards, places - inwards]))
     probe, cell = hits[:, hits[1] != owner[hits[0] % len(places)]]
     if len(probe):
         first = probe.argmin()
@@ -68,49 +69,3 @@ def boundary(points: Array, cells: Array, region: Callable[[int], str]) -> Array
         fault = "overlap" if probe[first] < len(places) else unglued
         raise refuse(owner[at], cell[first], fault, places[at])
     return faces[outer]
-
-
-def containing(points: Array, cells: Array, probes: Array) -> Iterator[Array]:
-    """In batches, the pairs (probe, cell) in which the simplex holds the probe."""
-
-    tree = search_tree(probes)
-    for begin in range(0, len(cells), 10_000):
-        corners = points[cells[begin : begin + 10_000]]
-        centres = corners.mean(axis=1)
-        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) * (1 + 1e-6)
-        near = tree.query_ball_point(centres, radii, return_sorted=False)
-        cell = np.repeat(np.arange(len(near)), [len(found) for found in near])
-        probe = np.fromiter(itertools.chain.from_iterable(near), int, len(cell))
-        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        at = np.einsum("ni,nij->nj", probes[probe] - corners[cell, 0], inverse[cell])
-        held = (at.min(axis=1) >= -1e-9) & (at.sum(axis=1) <= 1 + 1e-9)
-        yield np.array([probe[held], cell[held] + begin])
-
-
-def measure(grid: Grid) -> float:
-    """The area or volume."""
-    corners = grid.points[grid.cells]
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    return float(volumes.sum() / math.factorial(grid.dimension))
-
-
-def describe_mesh(path: Path, grid: Grid, supply: tuple[int, ...] | None = None) -> str:
-    cells, size = ("triangles", "area") if grid.dimension == 2 else ("tetrahedra", "volume")
-    lower, upper = grid.points.min(axis=0), grid.points.max(axis=0)
-    return (
-        f"mesh {path.name}: {len(grid.points):,} nodes, {len(grid.cells):,} {cells}, "
-        f"{size} {measure(grid):.6g}, from {point_text(lower)} to {point_text(upper)}; "
-        f"{len(grid.facets):,} boundary facets with the tags {np.unique(grid.tags).tolist()}"
-        + (f", of which {list(supply)} supply" if supply else "")
-    )
-
-
-def mesh_warnings(path: Path, grid: Grid) -> list[str]:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    ends = np.repeat(grid.cells[:, 0], grid.dimension), grid.cells[:, 1:].ravel()
-    graph = coo_array((np.ones(len(ends[0]), bool), ends), shape=[len(grid.points)] * 2)
-    if (count := connected_components(graph, directed=False)[0]) == 1:
-        return []
-    return [f"{path.name}: it is in {count} separate pieces, and nothing passes between them"]

@@ -5,25 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..meshing.geometry import ZeroSet, as_simplices, crossed_cells
 from ..support.data import Array, Snapshot
 
-# A simplex's vertices are sorted with those above the level first. For each number of them, the
-# pieces of the level set, with each corner given as the edge on which it lies.
-_PIECES = {
-    3: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
-    4: {
-        1: [[(0, 1), (0, 2), (0, 3)]],
-        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
-        3: [[(0, 3), (1, 3), (2, 3)]],
-    },
-}
-_QUAD_TRIANGLES = [[0, 1, 2], [0, 2, 3]]
 _TETRAHEDRON_FACES = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
 _HEXAHEDRON_FACES = [
     [0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7],
-]  # fmt: skip
-_HEXAHEDRON_TETRAHEDRA = [
-    [0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6],
 ]  # fmt: skip
 
 
@@ -39,12 +26,13 @@ class Section:
     species: dict[str, Array]
 
     def field(self, name: str) -> Array:
+        """The nutrient, `"sigma"`, or a species, at the corners of the triangles."""
         return self.sigma if name == "sigma" else self.species[name]
 
     def interface(self) -> Array:
         """The line u = 0 as segments."""
         corners = np.arange(self.u.size).reshape(-1, 3)
-        return _Cut(corners, self.u.ravel()).interpolate(self.triangles.reshape(-1, 2))
+        return ZeroSet(corners, self.u.ravel()).interpolate(self.triangles.reshape(-1, 2))
 
     def within(self, window: Array) -> "Section":
         """The part that can be seen between a lower and an upper corner."""
@@ -54,7 +42,11 @@ class Section:
 
 
 class Scene:
-    """A snapshot together with its images in the lower faces along the axes in `mirrors`."""
+    """A snapshot as the pictures show it: whole, even if only a symmetric part was computed.
+
+    `mirrors` lists the axes along which the domain's lower face is a mirror plane. `bounds` holds
+    the lower and upper corner of the domain with its mirror images.
+    """
 
     def __init__(self, snapshot: Snapshot, mirrors: Sequence[int] = ()) -> None:
         self.snapshot = snapshot
@@ -64,9 +56,9 @@ class Scene:
 
     def tumor_bounds(self) -> Array | None:
         """The lower and upper corner of the cells in which u exceeds 0, if there are any."""
-        reached = self.snapshot.u > 0
-        reached[_straddling(self.snapshot.cells, self.snapshot.u)] = True
-        return self._bounds(self.snapshot.points[reached]) if reached.any() else None
+        covered = self.snapshot.u > 0
+        covered[crossed_cells(self.snapshot.cells, self.snapshot.u)] = True
+        return self._bounds(self.snapshot.points[covered]) if covered.any() else None
 
     def position_through_tumor(self, normal: int) -> float:
         """Where along an axis to slice: the tumor's middle, unless that falls into a gap."""
@@ -90,14 +82,17 @@ class Scene:
 
     def isosurface(self) -> tuple[Array, Array]:
         """The triangles of u = 0 and the outward unit normals at their corners."""
-        points, u = self.snapshot.points, self.snapshot.u
-        cut = _Cut(_tetrahedra(_straddling(self.snapshot.cells, u)), u)
+        points = self.snapshot.points
+        u = self.snapshot.u
+        cut = ZeroSet(as_simplices(crossed_cells(self.snapshot.cells, u), 3), u)
         triangles = cut.interpolate(points)
         areas = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-        outward = points[cut.below[:, 0]] - points[cut.above[:, 0]]
+        inner = cut.edges[..., 0]
+        outer = cut.edges[..., 1]
+        outward = points[outer[:, 0]] - points[inner[:, 0]]
         areas *= np.sign(np.einsum("ij,ij->i", areas, outward))[:, None]
         # Averaging the facets' normals at the mesh's nodes makes the shading smooth.
-        nodes = np.hstack([cut.above, cut.below]).ravel()
+        nodes = np.hstack([inner, outer]).ravel()
         nodal = np.column_stack(
             [np.bincount(nodes, np.repeat(part, 6), len(points)) for part in areas.T]
         )
@@ -110,13 +105,16 @@ class Scene:
         return triangles, normals
 
     def _flat(self) -> Section:
-        snapshot, cells = self.snapshot, self.snapshot.cells
-        triangles = cells if cells.shape[1] == 3 else cells[:, _QUAD_TRIANGLES].reshape(-1, 3)
+        """The section of a 2D scene, without its mirror images."""
+        snapshot = self.snapshot
+        cells = self.snapshot.cells
+        triangles = as_simplices(cells, 2)
         edges = np.stack([cells, np.roll(cells, 1, axis=1)], axis=-1).reshape(-1, 2)
         points = snapshot.points
         return _section(snapshot, lambda f: f[triangles], (0, 1), points[triangles], points[edges])
 
     def _slice(self, normal: int, position: float) -> Section:
+        """A plane of a 3D scene, without its mirror images: the zero set of the height above it."""
         snapshot = self.snapshot
         if normal in self._mirrors:
             position = self._mirrors[normal] + abs(position - self._mirrors[normal])
@@ -124,17 +122,17 @@ class Scene:
         # A plane that holds faces of the mesh must cut the cells on one side of it.
         shift = self._round_off(normal) * (1 if position < self.bounds[1, normal] else -1)
         height = snapshot.points[:, normal] - position - shift
-        cells = _straddling(snapshot.cells, height)
+        cells = crossed_cells(snapshot.cells, height)
         if cells.shape[1] == 4:
             faces = cells[:, _TETRAHEDRON_FACES]
         else:
-            faces = cells[:, _HEXAHEDRON_FACES][:, :, _QUAD_TRIANGLES]
+            faces = as_simplices(cells[:, _HEXAHEDRON_FACES].reshape(-1, 4), 2)
         plane = snapshot.points[:, axes]
-        cut = _Cut(_tetrahedra(cells), height)
+        cut = ZeroSet(as_simplices(cells, 3), height)
         triangles = cut.interpolate(plane)
         sides = triangles[:, 1:] - triangles[:, :1]
         visible = abs(np.linalg.det(sides)) > 100 * abs(shift) * np.ptp(self.bounds, axis=0).max()
-        edges = _Cut(faces.reshape(-1, 3), height).interpolate(plane)
+        edges = ZeroSet(faces.reshape(-1, 3), height).interpolate(plane)
         return _section(
             snapshot, lambda f: cut.interpolate(f)[visible], axes, triangles[visible], edges
         )
@@ -143,6 +141,7 @@ class Scene:
         return float(1e-12 * abs(self.bounds[:, axis]).max())
 
     def _bounds(self, points: Array) -> Array:
+        """The corners of the box about some points and their mirror images."""
         bounds = np.array([points.min(axis=0), points.max(axis=0)])
         for axis, position in self._mirrors.items():
             bounds[0, axis] = 2 * position - bounds[1, axis]
@@ -156,7 +155,8 @@ def window_around(scenes: Sequence[Scene], margin: float = 0.35) -> Array:
     if not tumors:
         return domain
     corners = np.vstack(tumors)
-    lower, upper = corners.min(axis=0), corners.max(axis=0)
+    lower = corners.min(axis=0)
+    upper = corners.max(axis=0)
     width = (1 + margin) * (upper - lower).max()
     if width == 0 or width > (1 - margin / 2) * np.ptp(domain, axis=0).max():
         return domain
@@ -170,29 +170,6 @@ def square_inside(bounds: Array, center: Array, width: float) -> Array:
     return np.array([lower, lower + widths])
 
 
-class _Cut:
-    """The zero set of a nodal function on triangles or tetrahedra: segments or triangles."""
-
-    def __init__(self, simplices: Array, level: Array) -> None:
-        simplices = _straddling(simplices, level)
-        order = np.argsort(-level[simplices], axis=1)
-        simplices = np.take_along_axis(simplices, order, axis=1)
-        counts = (level[simplices] > 0).sum(axis=1)
-        ends = np.concatenate(
-            [
-                simplices[counts == count][:, piece]
-                for count, pieces in _PIECES[simplices.shape[1]].items()
-                for piece in pieces
-            ]
-        )
-        self.above, self.below = ends[..., 0], ends[..., 1]
-        self._weight = level[self.above] / (level[self.above] - level[self.below])
-
-    def interpolate(self, nodal: Array) -> Array:
-        weight = self._weight if nodal.ndim == 1 else self._weight[..., None]
-        return (1 - weight) * nodal[self.above] + weight * nodal[self.below]
-
-
 def _section(
     source: Snapshot | Section,
     at_corners: Callable[[Array], Array],
@@ -200,29 +177,23 @@ def _section(
     triangles: Array,
     edges: Array,
 ) -> Section:
+    """A section whose fields are those of `source`, taken to its corners by `at_corners`."""
     species = {name: at_corners(values) for name, values in source.species.items()}
     return Section(axes, triangles, at_corners(source.u), at_corners(source.sigma), edges, species)
 
 
-def _straddling(cells: Array, level: Array) -> Array:
-    above = (level > 0).astype(np.int8)
-    count = sum(above[corner] for corner in cells.T)
-    return cells[(count > 0) & (count < cells.shape[1])]
-
-
-def _tetrahedra(cells: Array) -> Array:
-    return cells if cells.shape[1] == 4 else cells[:, _HEXAHEDRON_TETRAHEDRA].reshape(-1, 4)
-
-
 def _with_image(coordinates: Array, column: int, position: float) -> Array:
+    """The coordinates, and then their mirror image in the plane where `column` is `position`."""
     image = coordinates.copy()
     image[..., column] = 2 * position - image[..., column]
     return np.concatenate([coordinates, image])
 
 
 def _overlap(shapes: Array, window: Array) -> Array:
+    """Whether the box about each segment or triangle meets the window."""
     corners = list(shapes.swapaxes(0, 1))
-    lower, upper = np.minimum.reduce(corners), np.maximum.reduce(corners)
+    lower = np.minimum.reduce(corners)
+    upper = np.maximum.reduce(corners)
     return ((upper >= window[0]) & (lower <= window[1])).all(axis=1)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..meshing.geometry import ragged_indices
 from ..support.data import Array
 
 
@@ -16,12 +17,6 @@ def marked(image: Array, most: int | None = None) -> Array:
     if most is not None and len(flat) > most:
         flat = np.random.default_rng(0).choice(flat, most, replace=False)
     return np.column_stack([i.astype(np.int32) for i in np.unravel_index(flat, image.shape)])
-
-
-def expand(counts: Array) -> tuple[Array, Array]:
-    """The pairs (i, j) with j < counts[i]."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 class Pieces:
@@ -47,7 +42,9 @@ class Pieces:
         for step in itertools.product((-1, 0, 1), repeat=image.ndim - 1):
             if (offset := strides[:-1] @ step) > 0:
                 low = np.searchsorted(ends, starts + offset - 1)
-                run, rank = expand(np.searchsorted(starts, ends + offset + 1, "right") - low)
+                run, rank = ragged_indices(
+                    np.searchsorted(starts, ends + offset + 1, "right") - low
+                )
                 links.append([run, low[run] + rank])
         pairs = np.hstack(links)
         graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=[len(starts)] * 2)
