@@ -29,7 +29,6 @@ from tumor_firedrake import (
 from tumor_firedrake.calibration.keeping import Keeper
 from tumor_firedrake.cli import main
 from tumor_firedrake.imaging import read_image
-from tumor_firedrake.imaging.walls import holds
 from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.conformity import boundary_facets
@@ -106,7 +105,7 @@ def test_oblique_thick_slices_are_filled_exactly_by_near_cubes():
     )
     grid = organ.mesh(2)
     assert measure(grid) == pytest.approx(inside.sum() * 0.425, rel=1e-5)
-    assert holds(organ.voxels, grid.points[grid.cells].mean(axis=1)).all()
+    assert organ.voxels.contains(grid.points[grid.cells].mean(axis=1)).all()
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -333,13 +332,13 @@ def test_treatments_that_miss_are_reported():
 def test_epsilon_and_the_mesh_are_chosen_for_an_organ():
     case = load_case("case.toml", ["parameters.epsilon=none", "units=none", "time.end=1"])
     assert case.parameters.epsilon == pytest.approx(0.5 / 0.7, rel=1e-2)
-    assert case.organ.size / 2**case.refinement.levels == 0.5
+    assert case.organ_mesh.size / 2**case.refinement.levels == 0.5
 
 
 def test_fine_cells_keep_their_size_where_no_large_cell_fits():
     case = load_case("case.toml", ["domain.size=32"])
     largest = cell_sizes(case.domain.points, case.domain.cells).max()
-    assert largest == pytest.approx(case.organ.size) and largest < 32
+    assert largest == pytest.approx(case.organ_mesh.size) and largest < 32
     assert largest / 2**case.refinement.levels == pytest.approx(1.0)
 
 

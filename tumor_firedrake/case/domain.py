@@ -1,33 +1,44 @@
-"""The [domain] and [initial] tables, and the files that they name."""
+"""The [domain] table: a box, a Gmsh mesh or an organ's mask."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..files.reading import check_size
-from ..imaging import FieldFile, MaskFile, MaskOptions, Organ
-from ..imaging.formats.base import millimetres
+from ..imaging import Organ
+from ..imaging.organ_mesh import OrganMesh, mesh_organ
 from ..meshing.gmsh import read_mesh
-from ..parameters import Box
-from ..shapes import Bounds, Shape
+from ..parameters import Box, ModelParameters, Refinement
+from ..shapes import Shape
 from ..support import checks
 from ..support.data import Grid
 from ..support.errors import InputError
 from ..units import Units
-from . import organs
 from .limits import Limits, count_nodes
-from .schema import FORMULAS, MESH_KEYS, SHAPE_KEYS, build, inside, only, required
+from .schema import (
+    MESH_KEYS,
+    ORGAN_KEYS,
+    ORGAN_MASK_KEYS,
+    ORGAN_SIZE_KEYS,
+    Finder,
+    build,
+    inside,
+    named_file,
+    only,
+)
 from .syntax import Tables
+from .warnings import unit_warnings
 
-Finder = Callable[[str, str], Path]  # from a dotted key and the name that it gives, to the file
-Supply = tuple[int, ...] | None
+Supply = tuple[int, ...] | None  # the boundary tags that supply nutrient; None for all
 
 
 def read_domain(
     table: Tables, find: Finder, limits: Limits, vessels: bool
 ) -> tuple[Box | Grid, Supply, Path | None]:
-    """A box or a Gmsh mesh, its supplying tags and its file. With `vessels` it needs no tag."""
+    """A box or a Gmsh mesh, with its supplying tags and its file.
+
+    `vessels` says that the model has a vascular supply, so that no boundary need supply nutrient.
+    """
     if "mesh" not in table:
         with inside("domain", "cells"):
             box = build(Box, table, "a box")
@@ -39,7 +50,8 @@ def read_domain(
     with inside("domain", "mesh"):
         only(table, MESH_KEYS, "a Gmsh mesh")
         scale = checks.number("scale", table.get("scale", 1.0), above=1e-30, below=1e30)
-        supply, path = _supply(table, vessels), named_file(table, "domain.mesh", find)
+        supply = _supply(table, vessels)
+        path = named_file(table, "domain.mesh", find)
         grid, tags = read_mesh(path, limits.nodes, supply or None)
         return replace(grid, points=scale * grid.points), () if supply == [] else tags, path
 
@@ -47,48 +59,43 @@ def read_domain(
 def read_organ(
     table: Tables, find: Finder, limits: Limits, units: Units, vessels: bool
 ) -> tuple[Organ, Supply]:
+    """The organ that `domain.mask` names, and its supplying tags. It is not meshed yet."""
     with inside("domain", "mask"):
-        only(table, organs.KEYS, "an organ's mask")
-        if (supply := _supply(table, vessels)) not in (None, [], [1]):
+        only(table, ORGAN_KEYS, "an organ's mask")
+        supply = _supply(table, vessels)
+        if supply not in (None, [], [1]):
             raise InputError(f"supply is [1], an organ's whole boundary, or [], not {supply}")
-        keys = {key: value for key, value in table.items() if key in organs.READING}
-        path, unit = named_file(table, "domain.mask", find), units.millimetres or 1.0
+        keys = {key: value for key, value in table.items() if key in ORGAN_MASK_KEYS}
+        path = named_file(table, "domain.mask", find)
+        unit = units.millimetres or 1.0
         organ = Organ(path, millimetres=unit, max_voxels=limits.voxels, **keys)
-    organ.warnings += _unsized(organ.file, units, "domain")
+    organ.warnings += unit_warnings(organ.file, units)
     return organ, None if supply is None else tuple(supply)
 
 
-def read_initial(
-    table: Tables, bounds: Bounds, find: Finder, limits: Limits, units: Units, organ: Organ | None
-) -> Shape:
-    with inside("initial", "file"):
-        name = checks.choice("shape", required(table, "shape"), list(SHAPE_KEYS))
-        keys = {key: value for key, value in table.items() if key != "shape"}
-        only(keys, SHAPE_KEYS[name], f"the {name} shape")
-        if name in FORMULAS:
-            return build(FORMULAS[name], keys)
-        path = named_file(keys, "initial.file", find)
-        if name == "field":
-            return FieldFile(path, bounds, limits.voxels)
-        del keys["file"]
-        if organ is not None:
-            return organ.tumor(path, **organs.unplaced(keys, organ))
-        unit, options = units.millimetres, MaskOptions(**keys)
-        world = unit is not None and "placement" not in keys
-        mask = MaskFile(path, options, bounds, limits.voxels, unit=unit, world=world)
-        mask.warnings += [] if "scale" in keys else _unsized(mask, units, "initial")
-        return mask
+def read_organ_mesh(
+    tables: Tables, organ: Organ, initial: Shape, parameters: ModelParameters, limits: Limits
+) -> tuple[OrganMesh, Refinement | None, Grid]:
+    """Mesh an organ, with the sizes in [domain] and the settings in [refinement] that are given."""
+    table = tables["domain"]
+    settings = tables.get("refinement") or {"grading": 1.5}
+    with inside("domain", "mask"):
+        given = {
+            key: checks.number(key, table[key], above=0) for key in ORGAN_SIZE_KEYS if key in table
+        }
+        return mesh_organ(
+            organ,
+            initial,
+            parameters,
+            Refinement(**settings),
+            keep_levels="levels" in settings,
+            given=given,
+            max_nodes=limits.nodes,
+        )
 
 
-def named_file(table: Tables, dotted: str, find: Finder) -> Path:
-    key = dotted.rpartition(".")[2]
-    name = required(table, key)
-    if not isinstance(name, str):
-        raise InputError(f"{key} must be the name of a file, not {name!r}")
-    return find(dotted, name)
-
-
-def _supply(table: Tables, vessels: bool) -> Any:
+def _supply(table: Tables, vessels: bool) -> list[Any] | None:
+    """The key `supply` as a list of tags and names; None if it is not given."""
     supply = table.get("supply")
     if supply == [] and not vessels:
         raise InputError(
@@ -96,17 +103,3 @@ def _supply(table: Tables, vessels: bool) -> Any:
             "parameters.vascular_supply brings the nutrient"
         )
     return supply if supply is None or isinstance(supply, list) else [supply]
-
-
-def _unsized(mask: MaskFile, units: Units, table: str) -> list[str]:
-    """A word on a mask whose true size the case's unit cannot go by."""
-    if units.millimetres and mask.options.placement == "stretch":
-        return [
-            f"{mask.path.name}: it is stretched over the box, whatever its size in {units.length}"
-        ]
-    if units.millimetres and not mask.options.spacing and not millimetres(mask.image.unit):
-        return [
-            f"{mask.path.name}: it does not state its pixels' size, which is taken as "
-            f"1 {units.length}; {table}.spacing settles it"
-        ]
-    return []

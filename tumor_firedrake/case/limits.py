@@ -15,7 +15,10 @@ from ..support.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Limits(MeshLimits):
-    """Sizes beyond which a case is taken for a mistake, and refused before it fills the memory."""
+    """Sizes beyond which a case is taken for a mistake, and refused before it fills the memory.
+
+    To the limits of a mesh it adds `voxels`, that of an image.
+    """
 
     voxels: int = MAX_VOXELS
 
@@ -29,6 +32,7 @@ def bounds_of(domain: Box | Grid) -> Bounds:
 
 
 def count_nodes(domain: Box | Grid) -> float:
+    """The nodes of a domain's mesh before refinement, counted without making that mesh."""
     if isinstance(domain, Box):
         return math.prod(cells + 1.0 for cells in domain.cells)
     return len(domain.points)
@@ -44,10 +48,10 @@ def check_inside(shape: Shape, domain: Box | Grid, epsilon: float) -> None:
         return
     if (shape.profile(domain.points, epsilon) > 0).any():
         return
-    survey = _survey(shape, bounds, epsilon)
-    covered = ~np.isnan(sample(domain.points, domain.cells, domain.points[:, 0], survey))
-    tumor = survey.values > 0
-    nearest = np.round(survey.indices(shape.seeds(domain.dimension)))
+    sampled = _coarse_sample(shape, bounds, epsilon)
+    covered = ~np.isnan(sample(domain.points, domain.cells, domain.points[:, 0], sampled))
+    tumor = sampled.values > 0
+    nearest = np.round(sampled.indices(shape.seeds(domain.dimension)))
     tumor[tuple(nearest.clip(0, len(tumor) - 1).astype(int).T)] = True
     if not (tumor & covered).any():
         raise InputError(f"the {shape.name} shape lies outside the domain: no cell touches it")
@@ -56,8 +60,9 @@ def check_inside(shape: Shape, domain: Box | Grid, epsilon: float) -> None:
 def _check_crowding(balls: Balls, bounds: Bounds, epsilon: float) -> None:
     """Refuse thousands of balls so close, for this ε, that each point depends on hundreds."""
     widths = 2 * (np.array(balls.radii) + Balls.REACH * epsilon)
-    shares = np.minimum(np.divide.outer(widths, np.subtract(bounds[1], bounds[0])), 1)
-    if len(widths) > 2000 and (crowd := shares.prod(axis=1).sum()) > 200:
+    fractions = np.minimum(np.divide.outer(widths, np.subtract(bounds[1], bounds[0])), 1)
+    crowd = fractions.prod(axis=1).sum()
+    if len(widths) > 2000 and crowd > 200:
         raise InputError(
             f"centers: {len(widths):,} balls are too crowded for parameters.epsilon = {epsilon:g}, "
             f"since about {crowd:,.0f} of them reach each point; use fewer, a smaller ε, or a mask"
@@ -83,23 +88,30 @@ def check_mesh(
 def check_refinement(
     refinement: Refinement, domain: Box | Grid, shape: Shape, epsilon: float, limits: MeshLimits
 ) -> None:
-    """Refuse too many levels, or a first mesh that would have too many nodes."""
+    """Refuse too many levels, or a first mesh that would have too many nodes.
+
+    The nodes are estimated as the volume of the fine band over that of a fine cell. The interface's
+    area in that comes from Crofton's formula: from how often it crosses the lines of a regular
+    grid.
+    """
     if refinement.levels > limits.levels:
         raise InputError(
             f"refinement.levels = {refinement.levels} is more than the limit of {limits.levels}; "
             "raise limits.levels if this machine has the memory"
         )
-    lower, upper = bounds = bounds_of(domain)
-    dimension, volume = domain.dimension, np.prod(np.subtract(upper, lower))
+    bounds = bounds_of(domain)
+    lower, upper = bounds
+    dimension = domain.dimension
+    volume = np.prod(np.subtract(upper, lower))
     coarse = math.prod(domain.cells) if isinstance(domain, Box) else len(domain.points)
     fine = (volume / coarse) ** (1 / dimension) / 2.0 ** min(refinement.levels, 60)
 
     # The fine band is the interface, and on either side its neighbours and the padding.
-    survey = _survey(shape, bounds, epsilon)
-    spacing = survey.affine.diagonal()[:-1]
-    crossings = [np.diff(survey.values > 0, axis=axis).sum() for axis in range(dimension)]
+    sampled = _coarse_sample(shape, bounds, epsilon)
+    spacing = sampled.affine.diagonal()[:-1]
+    crossings = [np.diff(sampled.values > 0, axis=axis).sum() for axis in range(dimension)]
     area = (crossings / spacing).sum() * spacing.prod() / (4 / np.pi if dimension == 2 else 1.5)
-    interface = (np.abs(survey.values) <= 1 - refinement.threshold).sum() * spacing.prod()
+    interface = (np.abs(sampled.values) <= 1 - refinement.threshold).sum() * spacing.prod()
     layers = 2 + (0 if refinement.every_step else 2 * refinement.padding)
     band = min(interface + area * layers * fine, volume)
     nodes = band / fine**dimension
@@ -112,7 +124,7 @@ def check_refinement(
         raise InputError(f"refinement.levels = {refinement.levels}: about {error}") from None
 
 
-def _survey(shape: Shape, bounds: Bounds, epsilon: float) -> Field:
+def _coarse_sample(shape: Shape, bounds: Bounds, epsilon: float) -> Field:
     """The shape on a small regular grid over the part of the domain that holds its interface."""
     lower, upper = np.array(bounds)
     seeds = shape.seeds(len(lower))

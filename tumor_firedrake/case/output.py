@@ -8,9 +8,13 @@ from ..support import checks
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """Steps between snapshots and between checkpoints (0 for none), and further snapshot times.
+    """When a run writes its files.
 
-    The times are sorted. Some may lie beyond the end time, which a resumed run can extend.
+    Attributes:
+        every: the steps between snapshots; 0 for none.
+        checkpoint_every: the steps between checkpoints; 0 for none.
+        times: further times of snapshots, sorted. Some may lie beyond the end time, which a resumed
+            run can extend.
     """
 
     every: int

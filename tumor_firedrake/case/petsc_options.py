@@ -23,7 +23,14 @@ _PLAIN = re.compile(r"[A-Za-z0-9_+-]*|[0-9.,eE+-]+")
 def checked_options(
     options: dict[str, Any], table: str, allow_python: bool, prefix: str = ""
 ) -> dict[str, Any]:
-    """The options, nested as they were given, if a case file may set all of them."""
+    """The options, nested as they were given, if a case file may set all of them.
+
+    Args:
+        options: a table of PETSc options.
+        table: its dotted name, for messages.
+        allow_python: whether the user trusts the case, which lifts the guard.
+        prefix: what the enclosing tables put before each option's name.
+    """
     result = {}
     for key, value in options.items():
         name = f"{table}.{key}"
@@ -40,6 +47,7 @@ def checked_options(
 
 
 def _value(name: str, option: str, value: Any) -> Any:
+    """An option's value in the form that PETSc expects."""
     if isinstance(value, bool):
         return ("" if value else "delete") if _VIEWER.search(option) else value
     if isinstance(value, int | float):
@@ -52,6 +60,7 @@ def _value(name: str, option: str, value: Any) -> Any:
 
 
 def _guard(name: str, option: str, value: Any) -> None:
+    """Refuse an option that could load code, or read or write a file."""
     text = str(value)
     if option.endswith("python_type"):
         if _TRUSTED_CLASS.fullmatch(text):

@@ -11,6 +11,7 @@ _CHANGEABLE_TABLES = ("time", "solver", "output")
 
 
 def load_saved_case(folder: Path, overrides: Sequence[str], *, allow_python: bool) -> Case:
+    """The case in a run's folder, with only such overrides as resuming allows."""
     if not folder.is_dir():
         raise InputError(f"there is no folder {folder}")
     if not (folder / CASE).is_file():

@@ -1,26 +1,29 @@
 """The tables and keys of a case file, and how overrides change them."""
 
 import copy
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import MISSING, fields
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ..imaging import MaskOptions
+from ..imaging.organ_mesh import OrganMesh
 from ..parameters import Box, GLSSParameters, HKNZParameters, Refinement, TimeStepping
 from ..shapes import Balls, Cassini, FourFinger, Superellipse
 from ..support import checks
 from ..support.errors import InputError
 from ..units import Units
 from .limits import Limits
-from .organs import KEYS as ORGAN_KEYS
 from .output import Output
 from .syntax import Tables
 
 T = TypeVar("T")
+Finder = Callable[[str, str], Path]  # from a dotted key and the name that it gives, to the file
 
 
-def keys_of(kind: Any) -> list[str]:
+def keys_of(kind: type) -> list[str]:
+    """The keys of the table that a dataclass stands for: the names of its fields."""
     return [field.name for field in fields(kind)]
 
 
@@ -35,6 +38,12 @@ SHAPE_KEYS = {name: keys_of(kind) for name, kind in FORMULAS.items()} | {
     "mask": ["file", *keys_of(MaskOptions)],
 }
 MESH_KEYS = ["mesh", "supply", "scale"]
+
+ORGAN_SIZE_KEYS = keys_of(OrganMesh)
+ORGAN_MASK_KEYS = [
+    key for key in keys_of(MaskOptions) if key not in ("placement", "scale", "offset")
+]
+ORGAN_KEYS = ["mask", "supply", *ORGAN_SIZE_KEYS, *ORGAN_MASK_KEYS]
 KEYS = {
     "parameters": [key for kind in MODELS.values() for key in keys_of(kind)],
     "domain": [*keys_of(Box), *MESH_KEYS, *ORGAN_KEYS],
@@ -65,6 +74,7 @@ def check_keys(tables: Tables) -> None:
 
 
 def _check_key(prefix: str, key: str, known: list[str]) -> None:
+    """Refuse a key that is not `known`, and say where it belongs or what was likely meant."""
     if key in known:
         return
     homes = [f"{table}.{key}" for table, keys in KEYS.items() if key in keys]
@@ -78,6 +88,7 @@ def _check_key(prefix: str, key: str, known: list[str]) -> None:
 
 
 def as_table(name: str, value: Any) -> Tables:
+    """The value of the key `name`, which must be a table."""
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a table, [{name}], not {value!r}")
     return value
@@ -91,9 +102,19 @@ def only(table: Tables, keys: Collection[str], owner: str) -> None:
 
 
 def required(table: Tables, key: str) -> Any:
+    """The value of a key that has no default."""
     if key not in table:
         raise InputError(f"{key} is missing")
     return table[key]
+
+
+def named_file(table: Tables, dotted: str, find: Finder) -> Path:
+    """The file that a table names under the last part of a dotted key, such as `domain.mesh`."""
+    key = dotted.rpartition(".")[2]
+    name = required(table, key)
+    if not isinstance(name, str):
+        raise InputError(f"{key} must be the name of a file, not {name!r}")
+    return find(dotted, name)
 
 
 def build(kind: type[T], table: Tables, owner: str = "this table") -> T:
@@ -107,7 +128,11 @@ def build(kind: type[T], table: Tables, owner: str = "this table") -> T:
 
 @contextmanager
 def inside(table: str, key: str = "") -> Iterator[None]:
-    """Lead every message with the dotted key that it is about."""
+    """Lead every InputError of a block with the dotted key that it is about.
+
+    A message that starts with one of the table's keys gets the table's name in front. Any other is
+    taken to be about `key`.
+    """
     try:
         yield
     except InputError as error:
@@ -125,17 +150,20 @@ def overridden(tables: Tables, overrides: Iterable[tuple[str, Any]]) -> Tables:
     changes = list(overrides)
     result = copy.deepcopy(tables)
     for key, value in changes:
-        if isinstance(old := result.get(key.partition(".")[0]), dict):
+        old = result.get(key.partition(".")[0])
+        if isinstance(old, dict):
             for stale in _replaced(key, value):
                 old.pop(stale, None)
     for key, value in changes:
-        *parents, last = names = key.split(".")
+        names = key.split(".")
+        *parents, last = names
         _check_key("", names[0], _TOP)
         if parents and names[0] in KEYS:
             _check_key(f"{names[0]}.", names[1], KEYS[names[0]])
         table = result
         if names[0] == "treatment" and parents:
-            table, parents = _numbered(result.get("treatment", []), names), parents[2:]
+            table = _numbered(result.get("treatment", []), names)
+            parents = parents[2:]
         for name in parents:
             inner = table.get(name, {}) if value is None else table.setdefault(name, {})
             table = as_table(name, inner)
@@ -158,7 +186,9 @@ def _numbered(treatments: Any, names: list[str]) -> Tables:
 
 
 def _replaced(key: str, value: Any) -> Collection[str]:
-    if own := {"domain.mesh": MESH_KEYS, "domain.mask": ORGAN_KEYS}.get(key):
+    """The keys of the same table that an override makes obsolete."""
+    own = {"domain.mesh": MESH_KEYS, "domain.mask": ORGAN_KEYS}.get(key)
+    if own:
         return own if value is None else [name for name in KEYS["domain"] if name not in own]
     if key == "initial.shape":
         kept = ["shape", "nutrient", *SHAPE_KEYS.get(str(value).lower(), [])]

@@ -2,14 +2,16 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from ..support.errors import InputError
 
-Tables = dict[str, Any]
+Tables = dict[str, Any]  # a case file as TOML gives it, or one of its tables
 
 _COMMA = "write numbers with a decimal point, not a decimal comma"
+# For a line that is not valid TOML: the first pattern that it matches gives the likely cause.
 _HINTS = {
     r"\d[/.]\d+[/.]\d": "write a date as year-month-day, such as 2024-03-01",
     r"=.*\d,\d": _COMMA,
@@ -50,6 +52,7 @@ def parse(text: str, origin: str) -> Tables:
 
 
 def _lower_keys(table: Tables, prefix: str = "") -> Tables:
+    """The table with its keys, and those of all tables within it, in lower case."""
     result: Tables = {}
     for written, value in table.items():
         key = written.strip().lower()
@@ -67,10 +70,11 @@ def _lowered(value: Any, prefix: str) -> Any:
 
 def _assignments(text: str) -> Iterator[tuple[int, str, str]]:
     """The number, the dotted key and the value's text of each line that sets a key."""
-    table, counts = "", dict[str, int]()
+    table = ""
+    counts = Counter[str]()
     for number, line in enumerate(text.lower().split("\n"), start=1):
         if header := re.match(r"\s*\[\[\s*(\w+)\s*\]\]", line):
-            counts[header[1]] = counts.get(header[1], 0) + 1
+            counts[header[1]] += 1
             table = f"{header[1]}.{counts[header[1]]}."
             yield number, table[:-1], ""
         elif header := re.match(r"\s*\[\s*([a-z_][\w.]*)\s*\]", line):
@@ -81,11 +85,16 @@ def _assignments(text: str) -> Iterator[tuple[int, str, str]]:
 
 
 def with_line(message: str, text: str, origin: str, overridden: list[str]) -> str:
-    """A message that starts with a dotted key, led by the place where the text sets that key."""
+    """A message that starts with a dotted key, led by the place where the text sets that key.
+
+    `text` is the case file and `origin` its name. A key that was `overridden` has no such place.
+    """
     subject = re.split(r"[^\w.-]", message, maxsplit=1)[0]
     if any(f"{subject}.".startswith(f"{key}.") for key in overridden):
         return message
-    table, words, place = subject.rpartition(".")[0], re.findall(r"\w+", message), origin
+    table = subject.rpartition(".")[0]
+    words = re.findall(r"\w+", message)
+    place = origin
     for number, key, value in _assignments(text):
         parent, _, name = key.rpartition(".")
         # Inside a list or a string a decimal comma is valid TOML, and shows up as another fault.
@@ -117,7 +126,8 @@ def _value(text: str) -> Any:
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
-        if words := re.fullmatch(r"\[([^\[\]]*)\]", text):
+        words = re.fullmatch(r"\[([^\[\]]*)\]", text)
+        if words:
             return [_value(word.strip()) for word in words[1].split(",")]
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text) else text
     return _lowered(value, "")

@@ -1,19 +1,18 @@
 """The [tissue] table, and the parameters that follow it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from ..imaging import coefficients
 from ..imaging.frame import Frame, MapFile
+from ..imaging.tensors import read_tensor
+from ..imaging.tissues import read_tissue
 from ..maps import OTHER, ByTissue
 from ..meshing.cells import lumped_masses
 from ..parameters import Box, ModelParameters
 from ..support.data import Grid
 from ..support.errors import InputError
-from .domain import Finder, named_file
-from .schema import as_table, only
+from .schema import Finder, as_table, named_file, only
 from .syntax import Tables
 
 TENSOR = "tensor"
@@ -21,7 +20,7 @@ _UNNAMED = 0.05  # of the domain, beyond which the tissue `other` needs a value 
 
 
 def read_tissues(table: Tables, frame: Frame, find: Finder) -> dict[str, MapFile]:
-    """The share of each tissue, and under `tensor` the mobility's factor."""
+    """The volume fraction of each tissue, and under the name `tensor` the mobility's factor."""
     found = {}
     for name, entry in table.items():
         dotted = f"tissue.{name}"
@@ -30,43 +29,53 @@ def read_tissues(table: Tables, frame: Frame, find: Finder) -> dict[str, MapFile
             if name == OTHER or not name.replace("-", "_").isidentifier():
                 raise InputError(f"a tissue's name is one word, and not {OTHER}")
             only(keys, ["file", *(["order", "axes"] if name == TENSOR else ["labels"])], "it")
-            read: Any = coefficients.read_tensor if name == TENSOR else coefficients.read_tissue
             path = named_file(keys, f"{dotted}.file", find)
-            found[name] = read(frame, path, **{k: v for k, v in keys.items() if k != "file"})
+            del keys["file"]
+            if name == TENSOR:
+                found[name] = read_tensor(frame, path, **keys)
+            else:
+                found[name] = read_tissue(frame, path, **keys)
         except InputError as error:
             raise InputError(f"{dotted}: {error}") from None
     return found
 
 
 def by_tissue(table: Tables, tissues: Mapping[str, MapFile]) -> Tables:
-    """The parameters, with each table of values by tissue, and a mobility with a tensor, as one."""
-    shares, result = {name: one for name, one in tissues.items() if name != TENSOR}, dict(table)
+    """The [parameters] table, with each value that follows the tissues as a `ByTissue`.
+
+    Such a value is a table by tissue, or the mobility if there is a tensor.
+    """
+    fractions = {name: one for name, one in tissues.items() if name != TENSOR}
+    result = dict(table)
     if TENSOR in tissues and not isinstance(table.get("mobility"), dict):
         result["mobility"] = {OTHER: table.get("mobility", 1.0)}
     for name, values in result.items():
         if isinstance(values, dict):
             try:
                 tensor = tissues.get(TENSOR) if name == "mobility" else None
-                result[name] = ByTissue(values, shares, tensor)
+                result[name] = ByTissue(values, fractions, tensor)
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
     return result
 
 
 def tables_in(parameters: ModelParameters) -> dict[str, ByTissue]:
+    """The parameters that follow the tissues, by name."""
     return {name: value for name, value in vars(parameters).items() if isinstance(value, ByTissue)}
 
 
 def check_cover(parameters: ModelParameters, domain: Box | Grid) -> None:
     """Refuse tissues that overlap, miss the domain, or leave much of it without a value."""
-    if not (tables := tables_in(parameters)):
+    tables = tables_in(parameters)
+    if not tables:
         return
     if isinstance(domain, Box):
         axes = np.linspace(domain.lower, domain.upper, 200 if domain.dimension == 2 else 40).T
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, domain.dimension)
         mass = np.ones(len(points))
     else:
-        points, mass = domain.points, lumped_masses(domain)
+        points = domain.points
+        mass = lumped_masses(domain)
     for name, table in tables.items():
         try:
             rest = mass @ table.with_values({OTHER: 0}).weights(points)[OTHER] / mass.sum()
@@ -79,12 +88,3 @@ def check_cover(parameters: ModelParameters, domain: Box | Grid) -> None:
                 )
         except InputError as error:
             raise InputError(f"parameters.{name}: {error}") from None
-
-
-def idle_warnings(parameters: ModelParameters, tissues: Mapping[str, MapFile]) -> list[str]:
-    used = {TENSOR, *(name for table in tables_in(parameters).values() for name in table.shares)}
-    return [
-        f"tissue.{name} has no effect: no parameter names it"
-        for name in tissues
-        if name not in used
-    ]

@@ -1,22 +1,26 @@
-"""The [[treatment]] tables."""
+"""The [[treatment]] tables: radiation, drugs and resections, with the files that they name."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..imaging import MaskFile, MaskOptions, coefficients
-from ..imaging.frame import Frame, MapFile
+from ..imaging import MaskOptions
+from ..imaging.frame import Frame
+from ..imaging.maps import read_dose
 from ..imaging.options import PLACING
+from ..imaging.subject import Subject
+from ..maps import Map
 from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError
-from ..treatments import Course, Drug, Radiation, Resection, Treatment
+from ..support.warning import WarningText
+from ..treatments import Drug, Radiation, Resection, Treatment
 from ..treatments.schedules import read_schedule
 from ..units import Units
-from .domain import Finder, named_file
-from .schema import as_table, keys_of, only, required
+from .schema import Finder, as_table, keys_of, named_file, only, required
 from .syntax import Tables
 
 _COURSE = ["kind", "times", "dose", "schedule", "name", "date_order"]
@@ -25,7 +29,6 @@ _KEYS = {
     "drug": [*_COURSE, "half_life", "kill"],
     "resection": ["kind", "time", "file", *keys_of(MaskOptions)],
 }
-_MISSED = 0.1
 _HIGH_DOSE = 30.0  # Gy in one fraction
 
 
@@ -44,149 +47,133 @@ def check_tables(entries: Any) -> list[Tables]:
 
 def read_treatments(
     tables: Sequence[Tables], frame: Frame, units: Units, find: Finder
-) -> tuple[tuple[Treatment, ...], tuple[str, ...]]:
+) -> tuple[tuple[Treatment, ...], tuple[WarningText, ...]]:
     """The treatments, and warnings of what was guessed in reading them."""
-    treatments, notes = [], list[str]()
+    treatments = []
+    warnings = list[WarningText]()
     for number, table in enumerate(tables, start=1):
-        reader = _Reader(table, f"treatment.{number}", frame, units, find)
+        reader = _TreatmentReader(table, f"treatment.{number}", frame, units, find)
         try:
             treatments.append(reader.read())
         except InputError as error:
             first = str(error).split()[0].rstrip(",:")
-            raise InputError(
-                f"treatment.{number}{'.' if first in _KEYS[reader.kind] else ': '}{error}"
-            ) from None
-        notes += reader.notes
-    return tuple(treatments), tuple(notes)
+            separator = "." if first in _KEYS[reader.kind] else ": "
+            raise InputError(f"treatment.{number}{separator}{error}") from None
+        warnings += reader.warnings
+    return tuple(treatments), tuple(warnings)
 
 
-class _Reader:
+class _TreatmentReader:
+    """Makes a treatment of one table, whose name is `dotted`, and collects its `warnings`."""
+
     def __init__(
         self, table: Tables, dotted: str, frame: Frame, units: Units, find: Finder
     ) -> None:
-        self.kind, self.notes = table["kind"].strip().lower(), list[str]()
-        self._table, self._dotted, self._frame = table, dotted, frame
-        self._units, self._find = units, find
+        self.kind = table["kind"].strip().lower()
+        self.warnings = list[WarningText]()
+        self._table = table
+        self._dotted = dotted
+        self._frame = frame
+        self._units = units
+        self._find = find
 
     def read(self) -> Treatment:
-        table = self._table
+        """The treatment, with its dates as times and its files read."""
         if self.kind == "resection":
             return self._resection()
-        if self.kind == "drug":
-            response = {key: required(table, key) for key in ("half_life", "kill")}
-            return Drug(**self._doses(None), **response)
-        response, share, total = (
-            {key: required(table, key) for key in ("alpha", "beta")},
-            None,
-            None,
-        )
+        if self.kind == "radiation":
+            return self._radiation()
+        response = {key: required(self._table, key) for key in ("half_life", "kill")}
+        return Drug(**self._doses(None), **response)
+
+    def _radiation(self) -> Radiation:
+        """By default a fraction acts over a day, or over the shortest gap between two fractions."""
+        table = self._table
+        response = {key: required(table, key) for key in ("alpha", "beta")}
+        dose_map = None
+        total = None
         if "file" in table:
-            share, total = coefficients.read_dose(self._frame, self._file("file"))
-        doses = self._doses(total)
-        course = Radiation(**doses, **response, share=share, duration=table.get("duration", 1e300))
+            dose_map, total = read_dose(self._frame, self._file("file"))
+        # The times must be checked before their gaps can give the default duration.
+        duration = table.get("duration", 1e300)
+        course = Radiation(**self._doses(total), **response, share=dose_map, duration=duration)
         if np.max(course.dose) > _HIGH_DOSE:
-            self.notes.append(
-                f"{self._dotted}: a fraction of {np.max(course.dose):g} is no usual dose in Gy"
-            )
-        duration = min([self._units.day, *np.diff(np.unique(course.times))])
-        return Radiation(**doses, **response, share=share, duration=table.get("duration", duration))
+            text = f"a fraction of {np.max(course.dose):g} is no usual dose in Gy"
+            self.warnings.append(WarningText("high-dose", text).about(self._dotted))
+        if "duration" in table:
+            return course
+        return replace(course, duration=min([self._units.day, *np.diff(np.unique(course.times))]))
 
     def _doses(self, total: float | None) -> dict[str, Any]:
-        """The times and doses. A dose image's `total` is shared out if no other dose is given."""
-        table, dose = self._table, self._table.get("dose")
-        if "schedule" in table:
-            if "times" in table:
-                raise InputError("times cannot be used with schedule: give one of them")
-            name, order = table.get("name"), table.get("date_order")
-            times, listed, notes = read_schedule(
-                self._file("schedule"),
-                self.kind,
-                None if name is None else str(name),
-                dose is None and total is None,
-                self._units,
-                order,
-            )
-            if dose is not None and listed is not None and set(listed) != {dose}:
-                notes.append(f"{self._dotted}.dose takes the place of the schedule's doses")
-            dose, self.notes = listed if dose is None else dose, self.notes + notes
+        """The times and doses. Without any dose, a dose image's `total` is divided equally."""
+        dose = self._table.get("dose")
+        if "schedule" in self._table:
+            times, scheduled = self._schedule(needs_doses=dose is None and total is None)
+            if dose is None:
+                dose = scheduled
+            elif scheduled is not None and set(scheduled) != {dose}:
+                text = f"{self._dotted}.dose takes the place of the schedule's doses"
+                self.warnings.append(WarningText("dose-replaced", text))
         else:
-            only(
-                table,
-                [k for k in _KEYS[self.kind] if k not in ("name", "date_order")],
-                "listed times",
-            )
-            given = required(table, "times")
-            times = [
-                self._units.time_of("times", t)
-                for t in (given if isinstance(given, list) else [given])
-            ]
+            times = self._listed_times()
         if dose is None and total is not None and times:
             dose = total / len(times)
-            self.notes.append(
-                f"{self._dotted}: the image is read as the whole course's dose, so a fraction has "
+            text = (
+                "the image is read as the whole course's dose, so a fraction has "
                 f"up to {dose:.3g}; dose settles it"
             )
-        return {"times": times, "dose": required({} if dose is None else {"dose": dose}, "dose")}
+            self.warnings.append(WarningText("total-dose", text).about(self._dotted))
+        if dose is None:
+            raise InputError("dose is missing")
+        return {"times": times, "dose": dose}
+
+    def _schedule(self, *, needs_doses: bool) -> tuple[list[float], list[float] | None]:
+        """The times in the file that `schedule` names, and its doses if it has any."""
+        table = self._table
+        if "times" in table:
+            raise InputError("times cannot be used with schedule: give one of them")
+        name = None if table.get("name") is None else str(table["name"])
+        path = self._file("schedule")
+        times, doses, warnings = read_schedule(
+            path, self.kind, name, needs_doses, self._units, table.get("date_order")
+        )
+        self.warnings += warnings
+        return times, doses
+
+    def _listed_times(self) -> list[float]:
+        """The key `times`: one time or date, or a list of them."""
+        keys = [key for key in _KEYS[self.kind] if key not in ("name", "date_order")]
+        only(self._table, keys, "listed times")
+        given = required(self._table, "times")
+        entries = given if isinstance(given, list) else [given]
+        return [self._units.time_of("times", entry) for entry in entries]
 
     def _resection(self) -> Resection:
-        table, frame = self._table, self._frame
+        """Its region is a mask, which lies as the organ or the initial mask does."""
+        table = self._table
+        frame = self._frame
         keys = {key: value for key, value in table.items() if key not in ("kind", "time", "file")}
-        if frame.reference and (placing := sorted(set(PLACING).intersection(keys))):
+        placing = sorted(set(PLACING).intersection(keys))
+        if frame.reference and placing:
             raise InputError(
                 f"{placing[0]} has no effect: it lies as {frame.reference.path.name} does"
             )
         time = self._units.time_of("time", required(table, "time"))
-        try:
-            region = frame.mask(
-                self._file("file"), MaskOptions(**keys), world="placement" not in keys
-            )
-            region.check(*frame.bounds)
-        except InputError as error:
-            raise InputError(str(error).replace("initial.", f"{self._dotted}.")) from None
-        region.warnings = [text.replace("initial.", f"{self._dotted}.") for text in region.warnings]
+        region = frame.mask(
+            self._file("file"),
+            MaskOptions(**keys),
+            world="placement" not in keys,
+            subject=Subject(table=self._dotted),
+        )
+        region.check(*frame.bounds)
         return Resection(time=time, region=region)
 
-    def _file(self, key: str) -> Any:
+    def _file(self, key: str) -> Path:
         return named_file(self._table, f"{self._dotted}.{key}", self._find)
 
 
-def files_in(treatments: Sequence[Treatment]) -> list[MaskFile | MapFile]:
-    found = (getattr(one, name, None) for one in treatments for name in ("region", "share"))
-    return [one for one in found if isinstance(one, MaskFile | MapFile)]
-
-
-def table_of(treatment: Treatment, placed: bool) -> Tables:
-    """What a case file says of it, with paths. A `placed` mask lies as another does."""
-    keys = dict(vars(treatment))
-    source = keys.pop("region", None) or keys.pop("share", None)
-    if isinstance(source, MaskFile):
-        options = asdict(source.options).items()
-        keys |= {"file": source.path} | {k: v for k, v in options if not (placed and k in PLACING)}
-    elif isinstance(source, MapFile):
-        keys |= source.keys
-    elif source is not None:
-        raise InputError("a case file cannot hold a treatment's image that is not from a file")
-    return {"kind": treatment.kind} | {key: x for key, x in keys.items() if key[0] != "_"}
-
-
-def aim_warnings(treatments: Sequence[Treatment], initial: Shape, dimension: int) -> list[str]:
-    """A word on each dose image that all but misses the tumor."""
-    shares = [getattr(one, "share", None) for one in treatments]
-    outline: Any = initial.seeds(dimension) if any(shares) else []
-    return [
-        f"treatment.{number}: the initial tumor's outline gets at most {most:.1%} of the dose"
-        for number, share in enumerate(shares, start=1)
-        if share and len(outline) and (most := share.at(outline).max()) < _MISSED
-    ]
-
-
-def timing_warnings(treatments: Sequence[Treatment], end: float) -> list[str]:
-    """A word on each treatment that misses the run altogether."""
-    return [
-        f"treatment.{number}, the {one.kind}, has no effect: it lies wholly "
-        f"{'after time.end' if late else 'before time 0'}"
-        for number, one in enumerate(treatments, start=1)
-        if (late := min(one.stops) > end)
-        or max(one.stops) < 0
-        and not (isinstance(one, Course) and one.rate(0.0) > 0)
-    ]
+def image_of(treatment: Treatment) -> Shape | Map | None:
+    """A resection's region or a radiation's dose map; None for a treatment that acts everywhere."""
+    if isinstance(treatment, Resection):
+        return treatment.region
+    return treatment.share if isinstance(treatment, Radiation) else None

@@ -4,17 +4,19 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from ..support.warning import WarningText
 
 SERIAL = True
 
 _KEYS = ("labels", "threshold", "invert", "channel", "smallest", "header", "spacing")
-_Account = tuple[dict[str, Any], str, Sequence[str]]  # figures, one line, warnings
+_Account = tuple[dict[str, Any], str, list[WarningText]]  # figures, one line, warnings
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments, which are the keys of [initial] that read a mask."""
     add = parser.add_argument
     add("file", metavar="FILE", help="an image, a .npy array or a Gmsh mesh")
     add("--labels", metavar="N", type=int, nargs="+", action="extend", help="the tumor's values")
@@ -28,13 +30,15 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Print one line or the JSON on the file, and its warnings to the standard error."""
     from ..case import Limits
     from ..files.reading import locate
     from ..imaging.fields import holds_field
     from ..support.errors import InputError
 
-    path, limits = locate(arguments.file, Path()), Limits()
-    keys = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
+    path = locate(arguments.file, Path())
+    limits = Limits()
+    keys = {key: getattr(arguments, key) for key in _KEYS if getattr(arguments, key) is not None}
     if path.suffix.lower() in (".msh", ".msh2", ".msh4", ".gmsh"):
         if keys:
             raise InputError(f"--{next(iter(keys))} is for masks, and {path.name} is a mesh")
@@ -50,17 +54,20 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
+    """A mask's labels, size and place in its own coordinates, and an ε that suits it."""
     from ..imaging import MaskOptions
     from ..imaging.placement import extent
     from ..imaging.segmentation import Segmentation, speck_warnings
+    from ..meshing.interface_width import suggested_epsilon
     from ..shapes.base import point_text
     from ..shapes.pixels import Pieces
-    from ..shapes.scales import ball_radius, suggested_epsilon
+    from ..shapes.scales import ball_radius
 
     found = Segmentation(path, MaskOptions(**keys), max_voxels)
     names = ("voxels", "spacing", "volume", "labels", "tumor_labels", "unit")
     figures = {"kind": "mask", "shape": found.inside.shape} | {n: getattr(found, n) for n in names}
-    line, warnings = found.description, found.warnings
+    line = found.description
+    warnings = found.warnings
     if found.voxels:
         pieces = Pieces(found.inside)
         lower, upper = extent(pieces.pixels, found.affine)
@@ -74,12 +81,15 @@ def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
         line += f"; as a tumor it suits epsilon = {figures['epsilon']:g}"
         warnings += speck_warnings(pieces)
     if found.voxels in (0, found.inside.size):
-        warnings.append(f"the mask is {'all tumor' if found.voxels else 'empty'}: a run refuses it")
-    return figures, line, [f"{path.name}: {warning}" for warning in warnings]
+        text = f"the mask is {'all tumor' if found.voxels else 'empty'}: a run refuses it"
+        warnings.append(WarningText("no-outline", text))
+    return figures, line, [warning.about(path.name) for warning in warnings]
 
 
 def _field(path: Path, max_voxels: int) -> _Account:
-    from ..imaging.fields import FieldFile, read_array
+    """A field's size, and the number of its points with u > 0."""
+    from ..imaging.fields import FieldFile
+    from ..imaging.formats.npy import read_array
 
     dimension = read_array(path, max_voxels).ndim
     field = FieldFile(path, ([0] * dimension, [1] * dimension), max_voxels)
@@ -89,6 +99,7 @@ def _field(path: Path, max_voxels: int) -> _Account:
 
 
 def _mesh(path: Path, max_nodes: int) -> _Account:
+    """A Gmsh mesh's size, extent and boundary tags."""
     from ..meshing.geometry import measure
     from ..meshing.gmsh import describe_mesh, mesh_warnings, read_mesh
 

@@ -15,9 +15,10 @@ MAX_VOXELS = 150_000_000  # unless a case sets limits.voxels
 
 
 def locate(name: str, *folders: Path) -> Path:
-    """The file `name`, in the first folder that has it.
+    """The absolute path of the file `name`, in the first of the folders that has it.
 
     A name written on another system may differ in its slashes, letter case or encoding of accents.
+    Raises InputError if there is no such file.
     """
     for folder in folders:
         for path in (folder / os.path.expanduser(name), _similar(folder, name)):
@@ -33,6 +34,8 @@ def locate(name: str, *folders: Path) -> Path:
 
 
 def _similar(path: Path, name: str) -> Path:
+    """The path that `name` stands for, if slashes, letter case and accents are read loosely."""
+
     def plain(text: str) -> str:
         return unicodedata.normalize("NFC", text).casefold()
 
@@ -47,7 +50,10 @@ def _similar(path: Path, name: str) -> Path:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever goes wrong while a file is read into an InputError that names it."""
+    """Turn whatever goes wrong while a file is read into an InputError that names it.
+
+    `kind` completes the sentence "the file is not …", as "a Gmsh mesh" does.
+    """
     if not os.path.isfile(path):
         raise InputError(f"there is no file {path}")
     try:
@@ -65,7 +71,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def refuse_dicom(path: Path) -> None:
-    """Say how to convert a DICOM file, or a folder of them."""
+    """Raise InputError, with advice on converting it, for a DICOM file or a folder of them."""
 
     def dicom(file: Path) -> bool:
         if file.suffix.lower() in (".dcm", ".dicom", ".ima"):
@@ -76,7 +82,8 @@ def refuse_dicom(path: Path) -> None:
             return stream.read(132)[128:] == b"DICM"
         return False
 
-    if any(map(dicom, itertools.islice(path.rglob("*"), 50) if os.path.isdir(path) else [path])):
+    files = itertools.islice(path.rglob("*"), 50) if os.path.isdir(path) else [path]
+    if any(map(dicom, files)):
         raise InputError(
             f"{path} is DICOM, which is not read; convert it to NIfTI or NRRD: a series with "
             "dcm2niix, a SEG object with dcmqi's segimage2itkimage, an RTSTRUCT with plastimatch "
@@ -88,7 +95,8 @@ def refuse_dicom(path: Path) -> None:
 def library_log(name: str) -> Iterator[list[logging.LogRecord]]:
     """Collect what a library logs, in place of printing it."""
     records: list[logging.LogRecord] = []
-    logger, keep = logging.getLogger(name), records.append  # A filter that returns None drops it.
+    logger = logging.getLogger(name)
+    keep = records.append  # A filter that returns None drops it.
     logger.addFilter(keep)  # type: ignore[arg-type]
     try:
         yield records

@@ -9,9 +9,14 @@ PARTIAL = ".part"
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path to write; once it is safely on disk, it takes the place of `path`."""
-    partial = path.with_name(path.name + PARTIAL)
+def atomic(path: Path, *, concurrent: bool = False) -> Iterator[Path]:
+    """Write a file so that readers see either all of it or the earlier version.
+
+    Yields a temporary path to write. Once that is safely on disk, it takes the place of `path`.
+    With `concurrent`, its name holds the process's number, so that several may write one file.
+    """
+    process = f".{os.getpid()}" if concurrent else ""
+    partial = path.with_name(path.name + process + PARTIAL)
     try:
         with naming(path):
             path.parent.mkdir(exist_ok=True)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import binary_erosion, distance_transform_edt
 
-from ..imaging.walls import holds, sample_in
+from ..imaging.sampling import sample_in_organ
 from ..shapes import Sampled
 from ..shapes.scales import ball_radius
 from ..support.data import Array, Snapshot
@@ -29,14 +29,14 @@ class Canvas(Sampled):
         super().__init__(np.zeros(beyond - first, dtype=bool), affine)
         points = self.points()
         self.values, *self.scans = (
-            holds(mask, points).reshape(self.values.shape)
+            mask.contains(points).reshape(self.values.shape)
             for mask in (series.organ.voxels, *series.masks)
         )
         self.pixel = float(abs(np.linalg.det(affine)))
 
     def u(self, snapshot: Snapshot) -> Array:
         """Its values at the pixels; NaN outside the organ."""
-        return sample_in(self._organ, snapshot, self)
+        return sample_in_organ(self._organ, snapshot, self)
 
     def tumor(self, snapshot: Snapshot) -> Array:
         return np.asarray(self.u(snapshot) > 0)

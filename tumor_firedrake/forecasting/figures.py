@@ -13,7 +13,7 @@ from ..parameters import AXES
 from ..plotting.annotations import mark_treatments
 from ..plotting.panels import MESH_COLOR, TUMOR_COLOR
 from ..support.data import Array
-from ..treatments import marks, shifted
+from ..treatments import shifted, timeline
 from .ensemble import LEVEL
 from .findings import NAMES, Findings
 
@@ -102,7 +102,7 @@ class Figures:
         ax.set(xlabel=f"day{since}", ylabel=f"tumor ({series.units.volume(series.dimension)})")
         ax.set_ylim(bottom=0)
         ax.grid()
-        mark_treatments(ax, marks(shifted(found.outcomes[0].case.treatments, series.days[-1])))
+        mark_treatments(ax, timeline(shifted(found.outcomes[0].case.treatments, series.days[-1])))
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
         return figure
 

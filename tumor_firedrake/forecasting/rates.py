@@ -40,7 +40,7 @@ class Rates:
                 case = replace(case, parameters=replace(case.parameters, proliferation=table))  # type: ignore[arg-type]
         if "consumption" not in fixed:
             assert case.organ is not None  # One that fills its organ is expected at half the speed.
-            medians[SLOWING] = volume_of(last) / volume_of(case.organ.organ.voxels)
+            medians[SLOWING] = volume_of(last) / volume_of(case.organ.voxels)
         kinds = dict.fromkeys(one.kind for one in case.treatments if isinstance(one, Course))
         medians |= {f"response to {kind}": 1.0 for kind in kinds}
         self.case, self.names, self._given = case, list(medians), values_of(case)

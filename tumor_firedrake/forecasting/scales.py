@@ -14,6 +14,7 @@ import numpy as np
 from ..case import Case
 from ..case.case import case_of
 from ..case.syntax import Tables
+from ..meshing.interface_width import cell_size_ratio
 from ..shapes import Sampled
 from ..shapes.scales import radius_of, volume_of
 from ..support import checks
@@ -25,7 +26,6 @@ SPEED_OVER_RATE = math.sqrt(2) * (
     math.sqrt(1 - CUTOFF) - CUTOFF * math.atanh(math.sqrt(1 - CUTOFF))
 )
 
-_CELL = 0.9  # in ε
 _STRIDE = 0.35  # of ε, in a step
 _THIN = 0.1  # of the last tumor, that may lie in parts under three cells wide
 _ACROSS = {2: 55, 3: 22}  # cells at most, from the tumor's middle to as far as it may come
@@ -61,7 +61,8 @@ def choose(series: Series, speed: float) -> Scales:
     travel = min(speed * (series.day - series.days[-1]), extent)
     if "epsilon" in (given := series.plans[0].get("parameters", {})):
         epsilon = checks.number("parameters.epsilon", given["epsilon"], above=0)
-        cell = organ.size_below(1.05 * _CELL * epsilon)
+        ratio = cell_size_ratio(series.dimension, hknz=True).usual
+        cell = organ.size_below(1.05 * ratio * epsilon)
     else:
         smallest = min(map(radius_of, series.masks))
         cell = organ.size_below(max(smallest / 2, organ.voxel / 2))
@@ -76,7 +77,8 @@ def choose(series: Series, speed: float) -> Scales:
 def case_for(series: Series, plan: Tables, scales: Scales) -> Case:
     """The forecast as a case, whose time 0 is the last scan. Its rates are still to be fitted."""
     last, dimension, given = series.masks[-1], series.dimension, plan.get("parameters", {})
-    epsilon = given.get("epsilon", float(f"{scales.cell / _CELL:.4g}"))
+    ratio = cell_size_ratio(dimension, hknz=True).usual
+    epsilon = given.get("epsilon", float(f"{scales.cell / ratio:.4g}"))
     horizon, supply = series.day - series.days[-1], _SUPPLY / (series.day - series.days[0])
     parameters = {
         "epsilon": epsilon,
@@ -114,7 +116,7 @@ def conductance(case: Case, mask: Sampled) -> float:
     across = (
         2 * math.pi / math.log(_NUTRIENT_REACH) if mask.values.ndim == 2 else 4 * math.pi * radius
     )
-    vessels = p.vascular_supply * volume_of(case.organ.organ.voxels)
+    vessels = p.vascular_supply * volume_of(case.organ.voxels)
     return float(vessels / (1 + vessels / (p.diffusivity * across)))
 
 

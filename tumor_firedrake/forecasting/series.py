@@ -9,18 +9,26 @@ from typing import Any
 import numpy as np
 
 from ..case.domain import read_organ
+from ..case.initial import without_placement
 from ..case.limits import Limits
-from ..case.organs import READING, unplaced
-from ..case.schema import SHAPE_KEYS, as_table, build, check_keys, inside, only, overridden
+from ..case.schema import (
+    ORGAN_MASK_KEYS,
+    SHAPE_KEYS,
+    as_table,
+    build,
+    check_keys,
+    inside,
+    only,
+    overridden,
+)
 from ..case.syntax import Tables, parse, parse_override
 from ..case.treatments import check_tables
 from ..files.reading import decode, locate, reading
-from ..imaging import MaskOptions, Organ, read_image
+from ..imaging import MaskFile, MaskOptions, Organ, read_image
 from ..imaging.formats import written_ending
 from ..imaging.formats.base import millimetres
 from ..imaging.labels import distinct
 from ..imaging.options import PLACING
-from ..imaging.walls import Confined
 from ..support import checks
 from ..support.errors import InputError
 from ..units import Units, as_date
@@ -110,7 +118,9 @@ class Series:
     ) -> None:
         """Fill in the domain's mask, the keys that place all masks, and the unit of length."""
         domain, initial = tables.setdefault("domain", {}), tables["initial"]
-        domain |= {key: initial.pop(key) for key in PLACING if key in initial and key in READING}
+        domain |= {
+            key: initial.pop(key) for key in PLACING if key in initial and key in ORGAN_MASK_KEYS
+        }
         image = read_image(last, limits.voxels, MaskOptions(header=initial.get("header")).header)
         if organ is None:
             organ = scratch / f"field_of_view{written_ending(last)}"
@@ -121,12 +131,12 @@ class Series:
         tables.setdefault("units", {}).setdefault("length", "mm" if measured else "pixel")
 
     @staticmethod
-    def _read(files: Sequence[Path], table: Tables, organ: Organ) -> list[Confined]:
+    def _read(files: Sequence[Path], table: Tables, organ: Organ) -> list[MaskFile]:
         """The last scan first, since only its tumor adds to the organ."""
         with inside("initial", "file"):
             keys = {key: value for key, value in table.items() if key != "nutrient"}
             only(keys, SHAPE_KEYS["mask"], "a scan")
-            keys = unplaced(keys, organ)
+            keys = without_placement(keys, organ)
         last = organ.tumor(files[-1], **keys)
         return [*(organ.tumor(file, take_in=False, **keys) for file in files[:-1]), last]
 

@@ -10,11 +10,12 @@ import pyadjoint
 
 from ..calibration.keeping import Keeper
 from ..case import Case
+from ..case.warnings import TREATMENT_BEFORE_START
 from ..inference.trajectory import SilentSimulation
 from ..runner.runs import arguments_of
 from ..support.data import Array
 from ..support.errors import SolveError, StepFailure
-from ..treatments import marks
+from ..treatments import timeline
 from . import scales
 from .canvas import Canvas
 from .engine import Engine
@@ -123,11 +124,9 @@ class Study:
             simulation.step()
             self._keeper.check()
         snapshot = simulation.snapshot()
-        past = {f"treatment.{n}," for n, one in enumerate(case.treatments, 1) if min(one.stops) < 0}
-        self._warnings += [text for text in case.warnings() if text.split()[0] not in past]
-        self._warnings += simulation.warnings + (
-            case.organ.overrun(case.initial, snapshot) if case.organ else []
-        )
+        # A treatment before the last scan has acted in the fit, and so has had its effect.
+        self._warnings += [one for one in case.warnings() if one.kind != TREATMENT_BEFORE_START]
+        self._warnings += [*simulation.warnings, *case.result_warnings(snapshot)]
 
         def report(member: int) -> None:
             self._keeper.check()
@@ -154,7 +153,9 @@ class Study:
 
 def _pasts_differ(cases: Sequence[Case]) -> list[str]:
     def past(case: Case) -> list[tuple[str, float]]:
-        return sorted((m["kind"], t) for m in marks(case.treatments) for t in m["times"] if t < 0)
+        return sorted(
+            (m["kind"], t) for m in timeline(case.treatments) for t in m["times"] if t < 0
+        )
 
     if all(past(case) == past(cases[0]) for case in cases):
         return []

@@ -1,27 +1,22 @@
-"""Arrays and fields of u from .npy files."""
+"""Fields of u from .npy files, as initial data or as observations."""
 
 from pathlib import Path
 
 import numpy as np
 
-from ..files.reading import check_size, reading
+from ..files.reading import reading
 from ..shapes import Bounds, Field
-from ..support.data import Array
 from ..support.errors import InputError
-
-
-def read_array(path: Path, max_voxels: int) -> Array:
-    """An array of real numbers. Mapping the file rules out pickle and gives the size first."""
-    with reading(path, "a .npy array of numbers"):
-        array = np.lib.format.open_memmap(path, mode="r")
-        check_size(array.size, max_voxels, "voxels")
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"the array must hold real numbers, not {array.dtype}")
-        return np.array(array)
+from ..support.warning import WarningText
+from .formats.npy import read_array
 
 
 class FieldFile(Field):
-    """A field of u from a .npy file, on a regular grid from corner to corner of the domain."""
+    """A field of u from a .npy file, on a regular grid from corner to corner of the domain.
+
+    Its values run from −1 in healthy tissue to 1 in the tumor. `description` says in one line what
+    was read, and `warnings` whether it looks like a mask instead.
+    """
 
     def __init__(self, path: Path, bounds: Bounds, max_voxels: int) -> None:
         self.path = path
@@ -35,16 +30,18 @@ class FieldFile(Field):
                     "a field holds u, from −1 (healthy) to 1 (tumor), "
                     f"but these values run from {values.min():g} to {values.max():g}"
                 )
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         self.description = (
             f"field {path.name}: {' × '.join(map(str, values.shape))} points, u from {low:.4g} to "
             f"{high:.4g}, above 0 at {np.count_nonzero(values > 0):,} of them"
         )
         if 0 <= low < 0.1 and high > 0.5:
-            self.warnings.append(
-                f"{path.name}: healthy tissue has u = −1, but this field is nowhere negative; "
+            text = (
+                "healthy tissue has u = −1, but this field is nowhere negative; "
                 'for a mask or a probability use initial.shape = "mask"'
             )
+            self.warnings.append(WarningText("field-range", text).about(path.name))
 
 
 def holds_field(path: Path, max_voxels: int) -> bool:

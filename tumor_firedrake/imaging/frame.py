@@ -1,74 +1,112 @@
 """Further images, placed in the domain as the first mask is."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..maps import Map
 from ..shapes import Bounds
 from ..shapes.base import span_text
 from ..support.data import Array
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from .formats import Image
 from .masks import MaskFile
 from .options import PLACING, MaskOptions
 from .placement import box_extent, in_plane, placement
+from .subject import TUMOR, Subject
 
 
 class MapFile(Map):
-    """A map with the `keys` that it was read with, of which `file` is a path."""
+    """A map that was read from an image, and knows enough to be saved with a case.
 
-    keys: dict[str, Any]
+    Attributes:
+        keys: those of a case file that would read it again, of which `file` is a path.
+        description: one line on what was read.
+        warnings: what had to be guessed.
+    """
+
+    keys: dict[str, object]
     description: str
-    warnings: list[str]
+    warnings: list[WarningText]
+
+    def with_source(
+        self, path: Path, rule: str, warnings: Sequence[WarningText], **keys: object
+    ) -> "MapFile":
+        """Record the file, how it was read and with which further keys. Returns this map."""
+        self.keys = {"file": path, **keys}
+        self.description = f"image {path.name}: {rule}"
+        self.warnings = [warning.about(path.name) for warning in warnings]
+        return self
 
 
 class Frame:
-    """Images lie where their headers say if they and the `reference` are in a scanner's frame.
+    """The frame of reference that keeps a case's images registered with each other.
 
-    Otherwise they must have its grid. Without a reference a picture fills the box `bounds`.
-    `unit` is the domain's unit of length in millimetres.
+    Images lie where their headers say if they and the reference are in a scanner's frame. Otherwise
+    they must have the reference's grid.
+
+    Args:
+        reference: the organ's mask or the initial one. Without any, a picture fills `bounds`.
+        bounds: the lower and upper corners of the domain's box.
+        unit: the domain's unit of length in millimetres, if that is known.
+        max_voxels: the size beyond which an image is refused.
     """
 
     def __init__(
         self, reference: MaskFile | None, bounds: Bounds, unit: float | None, max_voxels: int
     ) -> None:
-        self.reference, self.bounds, self.max_voxels = reference, bounds, max_voxels
+        self.reference = reference
+        self.bounds = bounds
+        self.max_voxels = max_voxels
         self._unit = unit
 
     def mask(
-        self, path: Path, options: MaskOptions, kind: type[MaskFile] = MaskFile, world: bool = True
-    ) -> Any:
-        """A mask. Only without a reference do its own keys place it, as `MaskFile` says."""
+        self, path: Path, options: MaskOptions, *, world: bool = True, subject: Subject = TUMOR
+    ) -> MaskFile:
+        """Read a mask in this frame. Only without a reference do its own keys place it."""
         like = self.reference
         if like is None:
-            return kind(path, options, self.bounds, self.max_voxels, unit=self._unit, world=world)
+            return MaskFile(
+                path,
+                options,
+                self.bounds,
+                self.max_voxels,
+                unit=self._unit,
+                world=world,
+                subject=subject,
+            )
         placed = replace(options, **{key: getattr(like.options, key) for key in PLACING})
-        mask = kind(path, placed, self.bounds, self.max_voxels, like)
+        mask = MaskFile(path, placed, self.bounds, self.max_voxels, like, subject=subject)
         try:
-            self._check(mask.image)
+            self._check_compatible(mask.image)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return mask
 
-    def carry(self, image: Image, values: Array, outside: Any) -> MapFile:
-        """Values on an image's grid, as a map over the domain."""
-        like, dimension = self.reference, len(self.bounds[0])
+    def place(self, image: Image, values: Array, outside: ArrayLike) -> MapFile:
+        """Values on an image's grid as a map over the domain, which is `outside` beyond them."""
+        like = self.reference
+        dimension = len(self.bounds[0])
         affine = image.affine
         if like is not None:
-            self._check(image)
+            self._check_compatible(image)
             if not image.located:
-                values, affine = values[like.part], like.affine
+                values = values[like.part]
+                affine = like.affine
             elif len(image.shape) == dimension and not like.part:
                 affine = like.to_domain @ affine
             else:
-                values, affine = _on_slice(like, image, values, outside), like.affine
+                values = _on_slice(like, image, values, outside)
+                affine = like.affine
         else:
             if len(image.shape) > dimension and 1 in image.shape:
                 axis = image.shape.index(1)
-                values, affine = np.squeeze(values, axis), in_plane(affine, axis, 0)
+                values = np.squeeze(values, axis)
+                affine = in_plane(affine, axis, 0)
             if len(affine) - 1 != dimension:
                 raise InputError(f"it has {len(affine) - 1} dimensions, and the domain {dimension}")
             options = MaskOptions(placement="stretch")
@@ -81,10 +119,15 @@ class Frame:
             raise InputError(f"it lies outside the domain, {span_text(*self.bounds)}")
         return MapFile.of_pixels(values, affine, outside=outside)
 
-    def turning(self, image: Image, *, scanner: bool) -> Array:
-        """The matrix from the image's axes, or else the scanner's, to the domain's."""
+    def rotation(self, image: Image, *, scanner: bool) -> Array:
+        """The matrix that turns vectors from the image's axes, or the scanner's, to the domain's.
+
+        For a volume in a plane domain it has two rows, and projects onto the slice.
+        """
         axes = image.affine[:-1, :-1] / np.linalg.norm(image.affine[:-1, :-1], axis=0)
-        axes, like = np.eye(len(axes)) if scanner else axes, self.reference
+        if scanner:
+            axes = np.eye(len(axes))
+        like = self.reference
         if len(axes) == len(self.bounds[0]):
             return axes
         if like is None:
@@ -93,15 +136,17 @@ class Frame:
         rows = like.affine[:2, :2] @ np.linalg.pinv(plane)
         return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True) @ axes)
 
-    def _check(self, image: Image) -> None:
+    def _check_compatible(self, image: Image) -> None:
+        """Refuse an image whose place beside the reference cannot be known."""
         assert self.reference is not None
-        own, name = self.reference.image, self.reference.path.name
+        own = self.reference.image
+        name = self.reference.path.name
         if image.located != own.located:
             raise InputError(
                 f"it cannot be placed beside {name}, since only one of them lies in a scanner's "
                 "frame; save both as NIfTI or NRRD, or both as pictures or arrays"
             )
-        if len(image.shape) != len(own.shape) or not image.located and image.shape != own.shape:
+        if len(image.shape) != len(own.shape) or (not image.located and image.shape != own.shape):
             a, b = (" × ".join(map(str, one.shape)) for one in (image, own))
             raise InputError(
                 f"it has {a} pixels and {name} has {b}; images must share their grid unless they "
@@ -109,10 +154,10 @@ class Frame:
             )
 
 
-def _on_slice(like: MaskFile, image: Image, values: Array, outside: Any) -> Array:
+def _on_slice(like: MaskFile, image: Image, values: Array, outside: ArrayLike) -> Array:
     """A volume's values at the pixels of the reference's slice."""
-    part: Any = like.part
-    *before, index = part
+    *before, index = like.part
+    assert isinstance(index, int)
     pixels = np.insert(np.indices(like.values.shape).reshape(2, -1), len(before), index, axis=0)
     places = pixels.T @ like.image.affine[:3, :3].T + like.image.affine[:3, 3]
     at = np.linalg.solve(image.affine[:3, :3], (places - image.affine[:3, 3]).T).T

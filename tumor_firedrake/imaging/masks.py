@@ -8,28 +8,42 @@ import numpy as np
 from ..files.reading import reading
 from ..meshing.geometry import rasterize
 from ..parameters import AXES
-from ..shapes import Bounds, Mask
+from ..shapes import Bounds, Mask, Sampled
 from ..shapes.base import point_text
 from ..support.data import Array, Snapshot
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from .formats import Image, written_ending
 from .formats.base import millimetres
 from .options import MaskOptions
 from .placement import extent, in_plane, placement
+from .sampling import sample_in_organ
 from .segmentation import Segmentation, remove_specks, speck_warnings
+from .subject import TUMOR, Subject
+from .walls import ConfinedDistance
 
 
 class MaskFile(Mask):
-    """A mask from a file, placed in the box `bounds`.
+    """A mask from a file, placed in the domain: an initial tumor, an observation or an organ.
 
-    If this mask and the one it is `like` both lie in a scanner's frame, the same point of that
-    frame goes to the same point of the domain, however their grids and formats differ.
-    `description` says in one line what was read, and `warnings` what is in doubt.
+    As a shape it gives u at any point. It also leads back, from a result to a file on its own grid.
 
     Args:
-        bounds: None for a mask that is itself the domain.
+        path: the image.
+        options: how it is read and placed.
+        bounds: the corners of the domain's box; None for a mask that is itself the domain.
+        max_voxels: the size beyond which the image is refused.
+        like: a mask that is placed already. If both lie in a scanner's frame, the same point of
+            that frame goes to the same point of the domain, however their grids and formats differ.
         unit: the domain's, in millimetres. Without a `scale` the mask then keeps its true size.
         world: whether a scan is placed by its own coordinates, whatever `placement` says.
+        subject: what the mask shows, for the messages.
+
+    Attributes:
+        image: the file's content.
+        part: the index of the slice that is used of a volume; empty if all of the image is.
+        description: one line on what was read.
+        warnings: what had to be guessed.
     """
 
     to_domain: Array  # from the image's coordinates, or those in the plane of its slice
@@ -45,58 +59,90 @@ class MaskFile(Mask):
         *,
         unit: float | None = None,
         world: bool = False,
+        subject: Subject = TUMOR,
     ) -> None:
-        found = Segmentation(path, options, max_voxels, later=like is not None)
+        found = Segmentation(path, options, max_voxels, later=like is not None, subject=subject)
         if world and found.image.located:
             options = replace(options, placement="world")
         if unit is not None and options.scale is None and options.placement != "stretch":
             options = _at_true_size(options, found.image, unit)
             if options.spacing is not None and found.image.counts_pixels:
-                found = Segmentation(path, options, max_voxels)
-        self.path, self.options, self.image = path, options, found.image
-        image, flat = found.image, options.slice is not None or 1 in found.image.shape
+                found = Segmentation(path, options, max_voxels, subject=subject)
+        self.path = path
+        self.options = options
+        self.subject = subject
+        self.image = found.image
         self.part: tuple[int | slice, ...] = ()
-        dimension = len(bounds[0]) if bounds else 2 if flat else len(image.shape)
-        box = bounds or ([0.0] * dimension, [1.0] * dimension)
-        anchor = like if like and image.located and like.image.located else None
-        inside, affine, per, warnings = found.inside, found.affine, found.unit, found.warnings
-        if options.spacing is None and image.counts_pixels:
-            width = image.spacing[0]
-            affine, per = np.diag([*[1 / width] * inside.ndim, 1]) @ affine, "pixel"
-            if width != 1 and (options.scale or options.placement == "world"):
-                warnings.append(
-                    f"initial.scale counts its pixels, which are {width:g} {image.unit} wide; "
-                    f"initial.spacing = {image.spacing} makes it count in {image.unit}"
-                )
+        self._confined: ConfinedDistance | None = None
+
+        warnings = found.warnings
+        affine = found.affine
+        image_unit = found.unit
+        if options.spacing is None and self.image.counts_pixels:
+            affine = np.diag([*[1 / self.image.spacing[0]] * found.inside.ndim, 1]) @ affine
+            image_unit = "pixel"
+            warnings += self._scale_warnings()
+
+        # A scan shares the placement of the scan that it is like.
+        anchor = like if like and self.image.located and like.image.located else None
+        dimension = self._dimension(bounds)
+        inside = found.inside
         with reading(path, "a mask"):
             if inside.ndim > dimension:
-                affine = self._cut(inside, affine, anchor)
+                affine = self._choose_slice(inside, affine, anchor)
+                inside = inside[self.part]
+                remove_specks(inside, options.smallest, subject)
             elif inside.ndim < dimension or (inside.ndim == 3 and 1 in inside.shape):
                 raise InputError("the mask has 2 dimensions, but the domain has 3")
             elif options.slice is not None and like is None:
-                raise InputError("initial.slice is for a volume in a two-dimensional domain")
-            if self.part:
-                inside = inside[self.part]
-                remove_specks(inside, options.smallest)
-            self.to_domain = (
-                anchor.to_domain if anchor else placement(inside.shape, affine, options, box)
+                key = subject.key("slice")
+                raise InputError(f"{key} is for a volume in a two-dimensional domain")
+            if anchor:
+                self.to_domain = anchor.to_domain
+            else:
+                box = bounds or ([0.0] * dimension, [1.0] * dimension)
+                self.to_domain = placement(inside.shape, affine, options, box, subject)
+            super().__init__(
+                inside,
+                self.to_domain @ affine,
+                bounds,
+                noun=subject.noun,
+                may_fill=subject.may_fill,
             )
-            super().__init__(inside, self.to_domain @ affine, bounds)
         if like and not anchor and not _same_view(self, like):
-            warnings.append(
+            text = (
                 f"it is placed by itself, and not as {like.path.name} is: their grids differ, and "
                 "they do not both lie in a scanner's frame"
             )
-        warnings += speck_warnings(self.pieces)
-        self.warnings = [f"{path.name}: {warning}" for warning in warnings]
-        self.description = f"{found.description}; {self._place(per)}"
+            warnings.append(WarningText("unregistered", text))
+        warnings += speck_warnings(self.pieces, subject)
+        self.warnings = [warning.about(path.name) for warning in warnings]
+        self.description = f"{found.description}; {self._placement_text(image_unit)}"
+
+    def confine_to(self, organ: Sampled) -> None:
+        """Keep the tumor within an organ's voxels, with no interface along their walls."""
+        self._confined = ConfinedDistance(self, organ)
+
+    def distance(self, points: Array, reach: float = np.inf) -> Array:
+        """The signed distance, positive inside. Beyond `reach` it may be given as infinite."""
+        if self._confined:
+            return self._confined.at(points, reach)
+        return super().distance(points, reach)
+
+    def seeds(self, dimension: int) -> Array:
+        """Points on the outline, which in an organ runs on through the walls."""
+        if self._confined:
+            return self._confined.extended_mask.seeds(dimension)
+        return super().seeds(dimension)
 
     def export(self, snapshot: Snapshot, folder: Path) -> Path:
         """Write u > 0 on this file's grid and in its format, as `final_mask` in the folder."""
         return self.write(self.covered(snapshot), folder / "final_mask")
 
     def covered(self, snapshot: Snapshot) -> Array:
-        """Which of the pixels have u > 0."""
+        """Which of this mask's pixels have u > 0 in a result."""
+        if self._confined:
+            return np.asarray(sample_in_organ(self._confined.organ, snapshot, self) > 0)
         cells = snapshot.cells[(snapshot.u > 0)[snapshot.cells].any(axis=1)]
         inside = np.zeros(self.values.shape, dtype=bool, order="F")
         box, u = rasterize(self.indices(snapshot.points), cells, snapshot.u, inside.shape)
@@ -113,25 +159,47 @@ class MaskFile(Mask):
         self.image.write(whole, path)
         return path
 
-    def _place(self, unit: str) -> str:
+    def _dimension(self, bounds: Bounds | None) -> int:
+        """That of the domain, which follows from the image if the mask is itself the domain."""
+        if bounds:
+            return len(bounds[0])
+        flat = self.options.slice is not None or 1 in self.image.shape
+        return 2 if flat else len(self.image.shape)
+
+    def _scale_warnings(self) -> list[WarningText]:
+        """A warning if `scale` counts the pixels of a picture that states another size."""
+        image = self.image
+        width = image.spacing[0]
+        if width == 1 or not (self.options.scale or self.options.placement == "world"):
+            return []
+        text = (
+            f"{self.subject.key('scale')} counts its pixels, which are {width:g} {image.unit} "
+            f"wide; {self.subject.key('spacing')} = {image.spacing} makes it count in {image.unit}"
+        )
+        return [WarningText("scale-in-pixels", text)]
+
+    def _placement_text(self, unit: str) -> str:
         """The scale, and the tumor's size and place in the domain."""
-        matrix, count = self.affine[:-1, :-1], len(self.pieces.pixels)
+        matrix = self.affine[:-1, :-1]
+        count = len(self.pieces.pixels)
         lower, upper = extent(self.pieces.pixels, self.affine)
         scales = [f"{scale:.4g}" for scale in self.to_domain.diagonal()[:-1]]
+        scale = " × ".join(scales) if len(set(scales)) > 1 else scales[0]
+        in_slice = f"slice {self.part[-1]} has {count:,}; " if self.part else ""
         return (
-            (f"slice {self.part[-1]} has {count:,}; " if self.part else "")
-            + f"scale {' × '.join(scales) if len(set(scales)) > 1 else scales[0]} per {unit} "
+            f"{in_slice}scale {scale} per {unit} "
             f"({self.options.placement}); in the domain it measures "
             f"{count * abs(np.linalg.det(matrix)):.4g}, "
             f"from {point_text(lower)} to {point_text(upper)}"
         )
 
-    def _cut(self, inside: Array, affine: Array, anchor: "MaskFile | None") -> Array:
+    def _choose_slice(self, inside: Array, affine: Array, anchor: "MaskFile | None") -> Array:
         """Choose a volume's slice, and return the affine to coordinates in its plane."""
         directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         index = self.options.slice
         if 1 in inside.shape:
-            axis, index = inside.shape.index(1), 0 if anchor or index is None else index
+            axis = inside.shape.index(1)
+            index = 0 if anchor or index is None else index
             normal = int(np.abs(directions[:, axis]).argmax())
         else:
             normal = AXES.index(self.options.slice_axis)
@@ -141,10 +209,12 @@ class MaskFile(Mask):
         others = [other for other in range(3) if other != axis]
         areas = inside.sum(axis=tuple(others))
         if index is None or not 0 <= index < len(areas) or (areas.any() and not areas[index]):
-            fault = "is not given" if index is None else f"picks slice {index}, with no tumor"
+            noun = self.subject.noun
+            fault = "is not given" if index is None else f"picks slice {index}, with no {noun}"
             raise InputError(
-                f"the domain has 2 dimensions, and initial.slice {fault}; of the slices 0 to "
-                f"{len(areas) - 1} across {AXES[normal]}, {areas.argmax()} has the most tumor"
+                f"the domain has 2 dimensions, and {self.subject.key('slice')} {fault}; of the "
+                f"slices 0 to {len(areas) - 1} across {AXES[normal]}, {areas.argmax()} has the "
+                f"most {noun}"
             )
         self.part = (*[slice(None)] * axis, index)
         centre = np.append(np.subtract(inside.shape, 1) / 2, 1)
@@ -154,6 +224,7 @@ class MaskFile(Mask):
 
 
 def _at_true_size(options: MaskOptions, image: Image, unit: float) -> MaskOptions:
+    """The options that keep an image's size in a domain whose unit is `unit` millimetres."""
     size = millimetres(image.unit)
     if options.spacing is not None or size is None:
         return replace(options, scale=1.0)
@@ -166,9 +237,8 @@ def _same_view(first: MaskFile, second: MaskFile) -> bool:
     """Whether two images show the same region the same way round, as far as their headers tell."""
     a, b = (mask.affine[:-1, :-1] * mask.values.shape for mask in (first, second))
     sizes = [np.multiply(mask.image.shape, mask.image.spacing) for mask in (first, second)]
-    if first.image.located != second.image.located or not np.allclose(
-        a, b, atol=0.01 * abs(a).max()
-    ):
+    same_extent = np.allclose(a, b, atol=0.01 * abs(a).max())
+    if first.image.located != second.image.located or not same_extent:
         return bool(np.allclose(first.affine, second.affine))
     calibrated = first.image.unit == second.image.unit != "pixel"
     return not calibrated or bool(np.allclose(sizes[0][:2], sizes[1][:2], rtol=0.01))

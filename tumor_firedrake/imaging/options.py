@@ -17,7 +17,22 @@ PLACING = ("slice", "slice_axis", "spacing", "placement", "scale", "offset")
 
 @dataclass(frozen=True, kw_only=True)
 class MaskOptions:
-    """How a mask is read and placed: the keys of [initial] that docs/inputs.md describes."""
+    """How a mask is read and placed: the keys of [initial] that docs/inputs.md describes.
+
+    Attributes:
+        labels: the values that belong to the object; by default all but the background.
+        invert: whether the object is the dark part; by default the image's border decides.
+        threshold: the value above which a pixel belongs to the object.
+        channel: the channel, time or layer to read, from 0.
+        smallest: the number of pixels below which pieces are removed and holes filled.
+        header: the part of a NIfTI header that places the image: sform, qform or pixdim.
+        slice, slice_axis: the plane of a volume that a two-dimensional domain takes.
+        spacing: the size of a picture's pixels along each axis.
+        placement: "fit" centres the image in the domain's box, "stretch" fills the box with it, and
+            "world" keeps its own coordinates.
+        scale: the domain's length for one unit of the image.
+        offset: a shift after all that, in the domain's units.
+    """
 
     labels: Sequence[int] | None = None
     invert: bool | None = None
@@ -33,7 +48,7 @@ class MaskOptions:
     offset: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        def length(name: str, value: Any) -> float:
+        def length(name: str, value: object) -> float:
             return checks.number(name, value, above=1e-30, below=1e30)
 
         rules: dict[str, Callable[[str, Any], Any]] = {

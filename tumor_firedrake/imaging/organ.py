@@ -14,29 +14,41 @@ from ..shapes import Sampled, Shape
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from . import coefficients
+from ..support.warning import WarningText
 from .frame import Frame
+from .maps import read_dose
 from .masks import MaskFile
 from .options import MaskOptions
 from .placement import box_extent
-from .walls import Confined, holds
+from .subject import ORGAN
+from .tensors import read_tensor
+from .tissues import read_tissue
 
 _MOST_OUTSIDE = 0.3  # of a tumor, beyond which the two masks do not belong together
 _WALL = 2  # voxels: a gap up to twice as wide is a wall, which a tumor's mask does not open
 _BOUNDARY = 6000  # cells along the boundary that cost too little to be worth coarsening
 
-
-class _OrganMask(MaskFile):
-    may_fill = True
+_PICTURE = 10_000_000  # voxels at most
 
 
 class Organ:
-    """The voxels of a mask as a domain, in the scanner's frame if the file has one.
+    """An organ's mask as the domain of a simulation, and as the frame of its other images.
+
+    The domain is the mask's voxels, in the scanner's frame if the file has one.
 
     Args:
         path: the mask.
         millimetres: in one unit of length. A picture without `spacing` has pixels of one unit.
+        max_voxels: the size beyond which an image is refused.
         keys: `labels`, `slice`, `spacing` and the others that say how a mask is read.
+
+    Attributes:
+        file: the mask as it was read.
+        voxels: the domain: that mask, and any tumor that it has taken in.
+        voxel: the size of the smallest cell that the voxels suggest. Others are 2ⁿ times that.
+        frame: places other images in the domain.
+        description: one line on what was read.
+        warnings: what had to be guessed.
     """
 
     def __init__(
@@ -49,61 +61,75 @@ class Organ:
     ) -> None:
         if keys.get("labels") is None and keys.get("invert") is None:
             keys["invert"] = False  # Unlike a tumor, an organ may well fill the image's border.
-        options, file = MaskOptions(**keys, placement="world"), locate(str(path), Path())
+        options = MaskOptions(**keys, placement="world")
+        file = locate(str(path), Path())
         unit = checks.number("millimetres", millimetres, above=0)
-        try:
-            self.file = mask = _OrganMask(file, options, None, max_voxels, unit=unit)
-        except InputError as error:
-            raise InputError(_of_organ(str(error))) from None
-        self.description = _of_organ(mask.description).replace("mask", "organ", 1)
-        self.warnings = [_of_organ(text) for text in mask.warnings]
+        mask = MaskFile(file, options, None, max_voxels, unit=unit, subject=ORGAN)
+        self.file = mask
+        self.description = mask.description
+        self.warnings = list(mask.warnings)
         self.voxels = Sampled(mask.values.copy(), mask.affine)
-        first, last = mask.pieces.first.min(axis=0), mask.pieces.last.max(axis=0)
+        first = mask.pieces.first.min(axis=0)
+        last = mask.pieces.last.max(axis=0)
         lower, upper = box_extent(first, last, mask.affine)
         self.frame = Frame(mask, (lower.tolist(), upper.tolist()), unit, max_voxels)
-        sizes = np.linalg.norm(mask.affine[:-1, :-1], axis=0)
+        sizes = mask.pixel_sizes
         self._block = 2.0 ** np.round(np.log2(sizes.min() / sizes))  # voxels in a near cube
         self.voxel = float(np.sqrt(np.mean(np.square(self._block * sizes))))
 
-    def tumor(self, path: str | Path, *, take_in: bool = True, **keys: Any) -> Confined:
-        """A tumor's mask. What pokes out of the organ becomes part of it, unless that is a wall."""
-        mask = self.frame.mask(locate(str(path), Path()), MaskOptions(**keys), Confined)
-        mask.organ, points = self.voxels, mask.points(mask.pieces.pixels)
-        share = 1 - holds(self.voxels, points).mean()
-        if share > _MOST_OUTSIDE:
+    def tumor(self, path: str | Path, *, take_in: bool = True, **keys: Any) -> MaskFile:
+        """Read a tumor's mask, as the initial shape or an observation.
+
+        With `take_in`, what pokes out of the organ becomes part of it, unless that is a wall.
+        """
+        mask = self.frame.mask(locate(str(path), Path()), MaskOptions(**keys))
+        mask.confine_to(self.voxels)
+        points = mask.points(mask.pieces.pixels)
+        outside = 1 - self.voxels.contains(points).mean()
+        if outside > _MOST_OUTSIDE:
             raise InputError(
-                f"{share:.0%} of the tumor in {mask.path.name} lies outside the organ in "
+                f"{outside:.0%} of the tumor in {mask.path.name} lies outside the organ in "
                 f"{self.file.path.name}; check that they are registered, and that the organ's "
                 "labels include the tumor's"
             )
-        if share:
+        if outside:
             if take_in:
                 self._take_in(mask)
-            left = 1 - holds(self.voxels, points).mean()
-            fate = "is left out" if left == share else "the domain takes that in"
-            if 0 < left < share:
+            left = 1 - self.voxels.contains(points).mean()
+            fate = "is left out" if left == outside else "the domain takes that in"
+            if 0 < left < outside:
                 fate += f", but for {100 * left:.2g}% in thin walls or beyond the image"
-            mask.warnings.append(
-                f"{mask.path.name}: {100 * share:.2g}% of the tumor lies outside the organ, "
-                f"and {fate}"
-            )
-        return mask  # type: ignore[no-any-return]
+            text = f"{100 * outside:.2g}% of the tumor lies outside the organ, and {fate}"
+            mask.warnings.append(WarningText("outside-organ", text).about(mask.path.name))
+        return mask
 
     def region(self, path: str | Path, **keys: Any) -> Shape:
         """Any other mask, such as that of a resection."""
-        return self.frame.mask(locate(str(path), Path()), MaskOptions(**keys))  # type: ignore[no-any-return]
+        return self.frame.mask(locate(str(path), Path()), MaskOptions(**keys))
 
     def tissue(self, path: str | Path, labels: Sequence[int] | None = None) -> Map:
-        """A tissue's share, for `ByTissue`: 1 on its `labels`, or without them a probability."""
-        return coefficients.read_tissue(self.frame, locate(str(path), Path()), labels)
+        """A tissue's volume fraction, for `ByTissue`: 1 on its `labels`, or else a probability."""
+        return read_tissue(self.frame, locate(str(path), Path()), labels)
 
     def dose(self, path: str | Path) -> Map:
         """A dose image over its largest value, as the `share` of a `Radiation`."""
-        return coefficients.read_dose(self.frame, locate(str(path), Path()))[0]
+        return read_dose(self.frame, locate(str(path), Path()))[0]
 
     def tensor(self, path: str | Path, order: str | None = None, axes: str = "image") -> Map:
         """A tensor image over its mean eigenvalue, as a factor of the mobility."""
-        return coefficients.read_tensor(self.frame, locate(str(path), Path()), order, axes)
+        return read_tensor(self.frame, locate(str(path), Path()), order, axes)
+
+    def picture(self, tissues: Sequence[Map]) -> Map:
+        """A background for outlines: the organ in grey, and each tissue lighter than the last."""
+        voxels = self.voxels
+        stride = math.ceil((voxels.values.size / _PICTURE) ** (1 / voxels.values.ndim))
+        inside = voxels.values[(slice(None, None, stride),) * voxels.values.ndim]
+        points = voxels.points(stride * np.argwhere(inside))
+        shades = inside.astype(np.float32)
+        for number, tissue in enumerate(tissues, start=1):
+            shades[inside] += number / len(tissues) * tissue.at(points)
+        affine = voxels.affine * [*[stride] * inside.ndim, 1]
+        return Map.of_pixels(shades, affine, outside=0)
 
     def size_below(self, length: float) -> float:
         """The largest size of a cell, a voxel's times a power of two, up to a length."""
@@ -130,7 +156,8 @@ class Organ:
         size = self.size_below(checks.number("size", size, above=0))
         detail = min(self.size_below(detail or self.voxel), size)
         (box,) = find_objects(self.voxels.values.view(np.uint8))
-        inside, affine = self.voxels.values[box], self.voxels.affine.copy()
+        inside = self.voxels.values[box]
+        affine = self.voxels.affine.copy()
         affine[:-1, -1] = self.voxels.points(np.array([[part.start for part in box]]))[0]
         seeds = near.seeds(inside.ndim) if near and reach < math.inf else np.empty(0)
         far = min(max(self.cheap_detail(), detail), size) if len(seeds) else detail
@@ -146,25 +173,25 @@ class Organ:
         return voxel_grid(inside, affine, self._block * round(size / self.voxel, 9), depths)
 
     def cheap_detail(self) -> float:
-        """The least size of cells, but for a voxel's, at which the whole boundary costs little."""
+        """The smallest size of cells, down to a voxel's, at which the whole boundary is cheap."""
         least = (self._area() / _BOUNDARY) ** (1 / (self.voxels.values.ndim - 1))
         return max(self.voxel, 2 * self.size_below(least))
 
     def _area(self) -> float:
-        matrix, padded = self.voxels.affine[:-1, :-1], np.pad(self.voxels.values, 1)
+        """The area of the voxels' outer faces."""
+        matrix = self.voxels.affine[:-1, :-1]
+        padded = np.pad(self.voxels.values, 1)
         faces = [np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(padded.ndim)]
         return float((faces / np.linalg.norm(matrix, axis=0)).sum() * abs(np.linalg.det(matrix)))
 
     def _take_in(self, mask: MaskFile) -> None:
+        """Add a tumor's voxels to the organ, except those that would open a thin wall."""
         from ..meshing.voxels import thin_walls
 
-        values, at = self.voxels.values, self.voxels.indices(mask.points(mask.pieces.pixels))
+        values = self.voxels.values
+        at = self.voxels.indices(mask.points(mask.pieces.pixels))
         first = np.maximum(np.floor(at.min(axis=0)).astype(int) - 4 * _WALL, 0)
         box = tuple(map(slice, first, np.ceil(at.max(axis=0)).astype(int) + 4 * _WALL))
         free = ~values[box] & ~thin_walls(values[box], np.full(values.ndim, _WALL))
         pixels = np.argwhere(free) + first
-        values[tuple(pixels[holds(mask, self.voxels.points(pixels))].T)] = True
-
-
-def _of_organ(text: str) -> str:
-    return text.replace("initial.", "domain.").replace("tumor", "organ")
+        values[tuple(pixels[mask.contains(self.voxels.points(pixels))].T)] = True

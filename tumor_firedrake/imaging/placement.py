@@ -9,14 +9,26 @@ from ..shapes import Bounds
 from ..support.data import Array
 from ..support.errors import InputError
 from .options import MaskOptions
+from .subject import TUMOR, Subject
 
 
-def placement(shape: Sequence[int], affine: Array, options: MaskOptions, bounds: Bounds) -> Array:
-    """The affine from the image's coordinates to the domain's."""
+def placement(
+    shape: Sequence[int],
+    affine: Array,
+    options: MaskOptions,
+    bounds: Bounds,
+    subject: Subject = TUMOR,
+) -> Array:
+    """The affine from an image's coordinates to the domain's: x ↦ scale · x + shift.
+
+    The image has this `shape` and `affine`, and the domain the box `bounds`. `options.placement`
+    chooses the rule, as `MaskOptions` describes.
+    """
     lower, upper = np.array(bounds)
     corners = np.array(list(itertools.product(*[(-0.5, n - 0.5) for n in shape], [1])))
     corners = (corners @ affine.T)[:, :-1]
-    scale, shift = (upper - lower) / np.ptp(corners, axis=0), np.zeros(len(shape))
+    scale = (upper - lower) / np.ptp(corners, axis=0)
+    shift = np.zeros(len(shape))
     if options.placement == "world":
         scale[:] = options.scale or 1.0
     else:
@@ -25,7 +37,8 @@ def placement(shape: Sequence[int], affine: Array, options: MaskOptions, bounds:
         shift += (lower + upper) / 2 - scale * corners.mean(axis=0)
     if options.offset is not None:
         if len(options.offset) != len(shape):
-            raise InputError(f"initial.offset must have {len(shape)} entries, like the domain")
+            key = subject.key("offset")
+            raise InputError(f"{key} must have {len(shape)} entries, like the domain")
         shift += options.offset
     result = np.diag([*scale, 1.0])
     result[:-1, -1] = shift
@@ -49,15 +62,15 @@ def in_plane(affine: Array, axis: int, index: int, normal: int | None = None) ->
 
 def box_extent(first: Array, last: Array, affine: Array) -> tuple[Array, Array]:
     """The `extent` of all pixels between two indices."""
-    return extent(
-        np.array(np.meshgrid(*np.transpose([first, last]))).reshape(len(first), -1).T, affine
-    )
+    corners = np.array(list(itertools.product(*zip(first, last, strict=True))))
+    return extent(corners, affine)
 
 
 def extent(pixels: Array, affine: Array) -> tuple[Array, Array]:
-    """The lower and upper corners of the box about these pixels."""
+    """The lower and upper corners of the box about the pixels at these (n, d) indices."""
     matrix = affine[:-1, :-1]
-    centres, half = pixels @ matrix.T + affine[:-1, -1], np.abs(matrix).sum(axis=1) / 2
+    centres = pixels @ matrix.T + affine[:-1, -1]
+    half = np.abs(matrix).sum(axis=1) / 2
     corners = np.array([centres.min(axis=0) - half, centres.max(axis=0) + half])
     lower, upper = np.where(np.abs(corners) < 1e-6 * half, 0, corners)
     return lower, upper

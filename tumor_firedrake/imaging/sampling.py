@@ -1,4 +1,4 @@
-"""Values of a finite element function at the pixels of an image, and the Dice score."""
+"""From a function on a mesh back to the pixels of an image, and the Dice score."""
 
 import math
 
@@ -8,8 +8,8 @@ from ..meshing.geometry import rasterize
 from ..shapes import Sampled
 from ..support.data import Array, Snapshot
 
-_CELLS = 100_000
-_PIXELS = 4_000_000  # handled at once, to bound the memory
+_GAP = 6  # pixels: the widest gap between a mesh and an organ's wall that is filled
+_ALONG = (0.2, 0.4, 0.6, 0.8)  # of the way to a neighbour, which a thin wall may cross
 
 
 def sample(points: Array, cells: Array, values: Array, image: Sampled) -> Array:
@@ -24,62 +24,28 @@ def sample(points: Array, cells: Array, values: Array, image: Sampled) -> Array:
     return result
 
 
-def sample_about(
-    points: Array, cells: Array, values: Array, image: Sampled
-) -> tuple[tuple[slice, ...], Array]:
-    """The box of pixels about the cells, and `sample` within it."""
-    dimension = points.shape[1]
-    if split := _SIMPLICES.get((dimension, cells.shape[1])):
-        cells = cells[:, split].reshape(-1, dimension + 1)
-    at = image.indices(points)
-    used = np.zeros(len(points), dtype=bool)
-    used[cells] = True
-    shape = image.values.shape
-    start = np.clip(np.floor(at[used].min(axis=0, initial=max(shape))), 0, shape).astype(int)
-    stop = np.clip(np.ceil(at[used].max(axis=0, initial=-1)) + 1, start, shape).astype(int)
-    result = np.full(stop - start, np.nan, dtype=np.float32)
-    at -= start
-    ceiling = np.clip(np.ceil(at - _SLACK), 0, result.shape).astype(np.int32)
-    floor = np.clip(np.floor(at + _SLACK) + 1, 0, result.shape).astype(np.int32)
-    for begin in range(0, len(cells), _CELLS):
-        chunk = cells[begin : begin + _CELLS]
-        first = ceiling[chunk.T].min(axis=0)
-        extent = floor[chunk.T].max(axis=0) - first
-        hit = np.flatnonzero((extent > 0).all(axis=1))
-        batch = np.cumsum(extent[hit].prod(axis=1, dtype=np.int64)) // _PIXELS
-        for part in np.split(hit, np.flatnonzero(np.diff(batch)) + 1):
-            if len(part):
-                _paint(result, at[chunk[part]], values[chunk[part]], first[part], extent[part])
-    return tuple(map(slice, start, stop)), result
+def sample_in_organ(organ: Sampled, snapshot: Snapshot, image: Sampled) -> Array:
+    """u at an image's pixels in the organ, and NaN at the others.
 
+    Large cells overshoot the organ in places, and leave gaps along its walls. A pixel in such a gap
+    takes the mean of those neighbours that no wall separates from it.
+    """
+    from scipy.ndimage import binary_dilation
 
-def _paint(result: Array, vertices: Array, values: Array, first: Array, extent: Array) -> None:
-    """Fill simplices row by row, given the first pixel and the extent of the box about each."""
-    # The barycentric coordinates are affine: `corner` at the box's first pixel, with these slopes.
-    inverse = np.linalg.inv(
-        np.concatenate([vertices - first[:, None], np.ones_like(vertices[..., :1])], axis=2)
-    )
-    slopes = inverse[:, :-1]
-    corner = inverse[:, -1]
-    cell, rank = expand(extent[:, :-1].prod(axis=1))
-    start = corner[cell]
-    pixel = first[cell]
-    for axis in range(result.ndim - 1):
-        rank, step = np.divmod(rank, extent[cell, axis])
-        start += step[:, None] * slopes[cell, axis]
-        pixel[:, axis] += step
-
-    # Along a row, the simplex is the interval in which no coordinate is negative.
-    slope = slopes[cell, -1]
-    roots = -(start + _SLACK) / np.where(slope == 0, 1e-200, slope)
-    low = np.ceil(np.where(slope >= 0, roots, 0).max(axis=1).clip(0, extent[cell, -1]))
-    high = np.floor(np.where(slope < 0, roots, np.inf).min(axis=1).clip(-1, extent[cell, -1] - 1))
-    row, step = expand(np.maximum(high - low + 1, 0).astype(int))
-    step += low.astype(int)[row]
-    value = (start * values[cell]).sum(axis=1)
-    rise = (slope * values[cell]).sum(axis=1)
-    flat = np.ravel_multi_index(tuple(pixel.T), result.shape)
-    result.reshape(-1)[flat[row] + step] = value[row] + step * rise[row]
+    u = sample(snapshot.points, snapshot.cells, snapshot.u, image)
+    pixels = np.argwhere(binary_dilation(~np.isnan(u), iterations=_GAP))
+    inside = organ.contains(image.points(pixels))
+    u[tuple(pixels[~inside].T)] = np.nan
+    pixels = pixels[inside & np.isnan(u[tuple(pixels.T)])]
+    steps = np.vstack([np.eye(u.ndim, dtype=int), -np.eye(u.ndim, dtype=int)])
+    paths = [[organ.contains(image.points(pixels + x * step)) for x in _ALONG] for step in steps]
+    neighbours = tuple(np.clip(pixels[:, None] + steps, 0, np.subtract(u.shape, 1)).T)
+    linked = np.all(paths, axis=1)
+    for _ in range(_GAP):
+        known = linked & ~np.isnan(u[neighbours])
+        new = np.isnan(u[tuple(pixels.T)]) & known.any(axis=0)
+        u[tuple(pixels[new].T)] = u[neighbours][:, new].mean(axis=0, where=known[:, new])
+    return u
 
 
 def dice(snapshot: Snapshot, observation: Sampled) -> float:

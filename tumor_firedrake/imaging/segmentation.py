@@ -1,4 +1,4 @@
-"""The tumor in an image file, before it is placed in a domain, and the account of it."""
+"""The object in an image file, before it is placed in a domain."""
 
 from pathlib import Path
 
@@ -8,81 +8,101 @@ from ..files.reading import reading
 from ..shapes.pixels import Pieces
 from ..support.data import Array
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from . import colours
-from .formats import NumpyImage, Picture, read_image
-from .labels import Reading, by_labels, by_rule, cleaned, distinct, listed
+from .formats import Picture, read_image
+from .formats.base import PIXEL_SIZE
+from .formats.npy import NumpyImage
+from .labels import Foreground, by_labels, by_rule, cleaned, distinct, listed
 from .options import MaskOptions
+from .subject import TUMOR, Subject
 
 
 class Segmentation:
-    """Which pixels of a file are tumor. A `later` file passes over keys that it has no use for."""
+    """Which pixels of a file belong to the tumor or organ, and how that was decided.
+
+    Args:
+        path: the image.
+        options: the keys that say how it is read. Of those that place it, only `spacing` is used.
+        max_voxels: the size beyond which it is refused.
+        later: whether the options were given for another file, whose `channel` this one may lack.
+        subject: what the object is, for the messages.
+
+    Attributes:
+        inside: whether each pixel belongs to the object.
+        affine, unit, spacing: the image's, unless `options.spacing` replaces them.
+        voxels, volume: the number of those pixels, and their area or volume.
+        labels, tumor_labels: the values in the image, and those of them that were chosen.
+        warnings: what had to be guessed, without the file's name.
+    """
 
     def __init__(
-        self, path: Path, options: MaskOptions, max_voxels: int, *, later: bool = False
+        self,
+        path: Path,
+        options: MaskOptions,
+        max_voxels: int,
+        *,
+        later: bool = False,
+        subject: Subject = TUMOR,
     ) -> None:
-        self.image = image = read_image(path, max_voxels, options.header)
-        self._options, self._source = options, f"mask {path.name}"
-        self.affine, self.unit, self.spacing = image.affine, image.unit, image.spacing
-        self.warnings = list(image.warnings)
+        self.image = read_image(path, max_voxels, options.header, subject=subject)
+        self.affine = self.image.affine
+        self.unit = self.image.unit
+        self.spacing = self.image.spacing
+        self.warnings = list(self.image.warnings)
+        self._options = options
+        self._subject = subject
+        self._source = f"{subject.heading} {path.name}"
         with reading(path, "a mask"):
             if options.spacing is not None:
-                self._respace(list(options.spacing))
-            found, values = self._select(self._channel(later))
-            self.inside = found.inside
-            remove_specks(self.inside, options.smallest)
-        self.warnings += found.warnings
+                self._use_spacing(list(options.spacing))
+            foreground, values = self._select(self._channel(later))
+            self.inside = foreground.inside
+            remove_specks(self.inside, options.smallest, subject)
+        self.warnings += foreground.warnings
         self.voxels = int(np.count_nonzero(self.inside))
         self.volume = self.voxels * float(np.prod(self.spacing))
-
-        present = found.labels if found.rule or found.labels else distinct(values).tolist()
-        if options.labels is not None:
-            chosen = [label for label in present if label in options.labels]
-        else:
-            chosen = present if found.rule else np.unique(values.T[self.inside.T]).tolist()
-        if image.layered and options.channel is None:
-            present = distinct(image.values).tolist()
-        if options.labels is None and not image.layered:
-            present = chosen
-        self.tumor_labels = [_plain(label) for label in chosen]
-        self.labels = [_plain(label) for label in present if label or label in chosen]
-        self._rule = found.rule or f"label{'s' * (len(chosen) != 1)} {listed(chosen) or 'none'}"
-        if len(self.labels) > len(chosen):
-            self._rule += f" of {listed(self.labels)}"
-        if image.names:
-            self._rule += f" ({', '.join(image.names[:8])})"
+        self.labels, self.tumor_labels, self._rule = self._account(foreground, values)
 
     @property
     def description(self) -> str:
-        dimension = self.inside.ndim
+        """One line on what was read: the rule, the number of pixels, their size and volume."""
+        solid = self.inside.ndim == 3
         unit = "" if self.unit in ("pixel", "unit") else f" {self.unit}"
+        power = "³" if solid else "²"
         return (
             f"{self._source}: {self._rule}; {self.voxels:,} of "
-            f"{' × '.join(map(str, self.inside.shape))} {'voxels' if dimension == 3 else 'pixels'}"
+            f"{' × '.join(map(str, self.inside.shape))} {'voxels' if solid else 'pixels'}"
             f", spacing {' × '.join(f'{h:.4g}' for h in self.spacing)}{unit}, "
-            f"{'volume' if dimension == 3 else 'area'} {self.volume:.6g}"
-            f"{unit and unit + '²³'[dimension - 2]}"
+            f"{'volume' if solid else 'area'} {self.volume:.6g}{unit + power if unit else ''}"
         )
 
-    def _respace(self, spacing: list[float]) -> None:
+    def _warn(self, kind: str, text: str) -> None:
+        self.warnings.append(WarningText(kind, text))
+
+    def _use_spacing(self, spacing: list[float]) -> None:
+        """Take the pixels' size from the user, in place of the header's."""
+        key = self._subject.key("spacing")
         if self.image.located:
-            raise InputError(
-                "initial.spacing is not for scans such as NIfTI, which state their own"
-            )
+            raise InputError(f"{key} is not for scans such as NIfTI, which state their own")
         if len(spacing) != len(self.image.shape):
-            raise InputError(f"initial.spacing must have {len(self.spacing)} entries, one an axis")
+            raise InputError(f"{key} must have {len(self.spacing)} entries, one an axis")
         ratios = np.divide(spacing, self.spacing)
-        self.warnings = [text for text in self.warnings if "initial.spacing" not in text]
+        self.warnings = [warning for warning in self.warnings if warning.kind != PIXEL_SIZE]
         if self.unit != "pixel" and np.ptp(ratios) > 0.01 * ratios.min():
-            self.warnings.append(
-                f"initial.spacing is used, but disagrees with its header's {self.spacing}"
+            self._warn(
+                "spacing-disagrees",
+                f"{key} is used, but disagrees with its header's {self.spacing}",
             )
         self.unit = self.unit if np.allclose(ratios, 1) else "unit"
-        self.affine, self.spacing = np.diag([*spacing, 1.0]), spacing
+        self.spacing = spacing
+        self.affine = np.diag([*spacing, 1.0])
         self.affine[:-1, -1] = np.divide(spacing, 2)
 
     def _channel(self, later: bool) -> Array:
         """The channel that holds the mask; of a coloured picture, with its axis of colours."""
-        image, number, labels = self.image, self._options.channel, self._options.labels
+        image = self.image
+        number = self._options.channel
         channels = image.channels
         if isinstance(image, Picture) and image.coloured:
             extra = image.values.shape[len(image.shape) : -1]
@@ -93,84 +113,131 @@ class Segmentation:
         if len(channels) == 1 and (later or not number):
             return channels[0]
         if number is None and image.layered:
-            if labels is not None:
-                channels = [np.where(np.isin(layer, labels), layer, 0) for layer in channels]
-                if any(sum((layer == n).any() for layer in channels) > 1 for n in labels):
-                    self.warnings.append(
-                        "segments in several layers share one of initial.labels, and all are read "
-                        "as tumor; initial.channel takes one layer"
-                    )
-            merged = np.maximum.reduce(channels)
-            return merged if merged.any() else np.maximum.reduce(image.channels)
-        choices = f"initial.channel must choose one, from 0 to {len(channels) - 1}"
+            return self._merged_layers(channels)
         if number is None:
-            counts = [len(distinct(np.nan_to_num(channel))) for channel in channels]
-            filled = [n for n, count in enumerate(counts) if count > 1] or [0]
-            plain = [n for n in filled if counts[n] <= 16]
-            if all(np.array_equal(channels[n], channels[filled[0]]) for n in filled):
-                number = filled[0]
-            elif len(plain) == 1:
-                number = plain[0]
-                self.warnings.append(
-                    f"of its {len(channels)} channels, number {number} looks most like a mask and "
-                    "is read; initial.channel settles it"
-                )
+            number = self._guess_channel(channels)
         if number is None or number >= len(channels):
             raise InputError(
                 f"it has the shape {image.values.shape}, with {len(channels)} channels, times or "
-                f"layers; {choices}"
+                f"layers; {self._subject.key('channel')} must choose one, from 0 to "
+                f"{len(channels) - 1}"
             )
         self._source += f", channel {number}"
         return channels[number]
 
-    def _select(self, channel: Array) -> tuple[Reading, Array]:
-        """The tumor, and the stored values from which it was read."""
-        image, options = self.image, self._options
+    def _merged_layers(self, layers: list[Array]) -> Array:
+        """The layers of a segmentation with overlapping segments, as one image of labels."""
+        labels = self._options.labels
+        subject = self._subject
+        if labels is not None:
+            layers = [np.where(np.isin(layer, labels), layer, 0) for layer in layers]
+            if any(sum((layer == n).any() for layer in layers) > 1 for n in labels):
+                self._warn(
+                    "layers",
+                    f"segments in several layers share one of {subject.key('labels')}, and all are "
+                    f"read as {subject.noun}; {subject.key('channel')} takes one layer",
+                )
+        merged = np.maximum.reduce(layers)
+        return merged if merged.any() else np.maximum.reduce(self.image.channels)
+
+    def _guess_channel(self, channels: list[Array]) -> int | None:
+        """The only channel with any content, or the only one with few values; else None."""
+        counts = [len(distinct(np.nan_to_num(channel))) for channel in channels]
+        filled = [n for n, count in enumerate(counts) if count > 1] or [0]
+        if all(np.array_equal(channels[n], channels[filled[0]]) for n in filled):
+            return filled[0]
+        plain = [n for n in filled if counts[n] <= 16]
+        if len(plain) != 1:
+            return None
+        self._warn(
+            "channel",
+            f"of its {len(channels)} channels, number {plain[0]} looks most like a mask and "
+            f"is read; {self._subject.key('channel')} settles it",
+        )
+        return plain[0]
+
+    def _select(self, channel: Array) -> tuple[Foreground, Array]:
+        """The object, and the stored values from which it was read."""
+        image = self.image
+        options = self._options
+        # One chosen colour of a picture is read as plain values.
         whole = channel.ndim > len(image.shape) or not getattr(image, "coloured", False)
         picture = image if isinstance(image, Picture) and whole else None
         channel = cleaned(channel, image.step)
         values = colours.stored(picture, channel) if picture else channel
         if options.labels is not None:
-            return by_labels(values, options.labels), values
-        if (cut := options.threshold) is not None:
+            return by_labels(values, options.labels, self._subject), values
+        if options.threshold is not None:
+            inside = (values > options.threshold) != bool(options.invert)
             side = "up to" if options.invert else "above"
-            return Reading((values > cut) != bool(options.invert), f"values {side} {cut:g}"), values
+            return Foreground(inside, f"values {side} {options.threshold:g}"), values
         fractions = (
             isinstance(image, NumpyImage) and values.dtype.kind == "f" and (values % 1).any()
         )
         if fractions and (values.min() < -0.3 * values.max() or values.max() <= 0.5):
             raise InputError(
-                "these are neither labels nor probabilities; give initial.threshold, or for "
-                'values of u use shape = "field"'
+                "these are neither labels nor probabilities; give "
+                f'{self._subject.key("threshold")}, or for values of u use shape = "field"'
             )
-        shade, warnings = (
-            colours.shade(picture, channel, options.invert) if picture else (values, [])
-        )
-        found = by_rule(shade, options.invert, isinstance(image, Picture))
-        if found.rule and shade is not values and not np.array_equal(shade, values):
-            found.rule, found.labels = "the stronger half of a soft picture", []
+        shade = values
+        warnings: list[WarningText] = []
+        if picture:
+            shade, warnings = colours.shade(picture, channel, options.invert)
+        foreground = by_rule(shade, options.invert, isinstance(image, Picture), self._subject)
+        if foreground.rule and shade is not values and not np.array_equal(shade, values):
+            foreground.rule = "the stronger half of a soft picture"
+            foreground.labels = []
+        foreground.warnings += warnings
         if picture and picture.lossy and 0 < np.ptp(shade) <= 32:
-            warnings.append("lossy compression spoils such faint labels; save them as PNG")
-        found.warnings += warnings
-        return found, values
+            foreground.warn("lossy", "lossy compression spoils such faint labels; save them as PNG")
+        return foreground, values
+
+    def _account(
+        self, foreground: Foreground, values: Array
+    ) -> tuple[list[float], list[float], str]:
+        """The labels that are present, those that were chosen, and the rule in words."""
+        image = self.image
+        options = self._options
+        present = foreground.labels
+        if not foreground.rule and not present:
+            present = distinct(values).tolist()
+        if options.labels is not None:
+            chosen = [label for label in present if label in options.labels]
+        elif foreground.rule:
+            chosen = present
+        else:
+            chosen = np.unique(values.T[self.inside.T]).tolist()
+        if image.layered and options.channel is None:
+            present = distinct(image.values).tolist()
+        if options.labels is None and not image.layered:
+            present = chosen
+        labels = [_plain(label) for label in present if label or label in chosen]
+        word = "label" if len(chosen) == 1 else "labels"
+        rule = foreground.rule or f"{word} {listed(chosen) or 'none'}"
+        if len(labels) > len(chosen):
+            rule += f" of {listed(labels)}"
+        if image.names:
+            rule += f" ({', '.join(image.names[:8])})"
+        return labels, [_plain(label) for label in chosen], rule
 
 
-def speck_warnings(pieces: Pieces) -> list[str]:
-    """A word on pieces and holes that are tiny, both in pixels and beside the largest piece."""
+def speck_warnings(pieces: Pieces, subject: Subject = TUMOR) -> list[WarningText]:
+    """A warning of pieces and holes that are tiny, both in pixels and beside the largest piece."""
     largest = min(3 ** pieces.pixels.shape[1], int(pieces.sizes.max()) // 20)
     specks = int((pieces.sizes <= largest).sum())
-    holes = pieces.holes(largest + 1)[0]
+    holes, _ = pieces.holes(largest + 1)
     if not specks and holes < 10:
         return []
     counts = [(specks, "speck"), (holes, "pinhole")]
-    found = " and ".join(f"{n:,} {name}{'s' * (n > 1)}" for n, name in counts if n)
-    return [
+    found = " and ".join(f"{n:,} {name}{'s' if n > 1 else ''}" for n, name in counts if n)
+    text = (
         f"it has {found} of up to {largest} pixels, and the mesh is refined about each; "
-        f"initial.smallest = {largest + 1} removes them"
-    ]
+        f"{subject.key('smallest')} = {largest + 1} removes them"
+    )
+    return [WarningText("specks", text)]
 
 
-def remove_specks(inside: Array, smallest: int | None) -> None:
+def remove_specks(inside: Array, smallest: int | None, subject: Subject) -> None:
     """Clear the pieces, and fill the holes, of fewer than `smallest` pixels."""
     if smallest is None or not inside.any():
         return
@@ -179,7 +246,7 @@ def remove_specks(inside: Array, smallest: int | None) -> None:
     pieces = Pieces(inside)
     if pieces.sizes.max() < smallest:
         raise InputError(
-            f"initial.smallest = {smallest} leaves no tumor: "
+            f"{subject.key('smallest')} = {smallest} leaves no {subject.noun}: "
             f"the largest piece is {pieces.sizes.max()}"
         )
     inside[tuple(pieces.pixels[pieces.sizes[pieces.numbers] < smallest].T)] = False
@@ -187,4 +254,5 @@ def remove_specks(inside: Array, smallest: int | None) -> None:
 
 
 def _plain(label: float) -> float:
+    """A label as JSON should show it: 2 rather than 2.0, and no digits beyond single precision."""
     return int(label) if float(label).is_integer() else float(f"{label:.7g}")

@@ -4,12 +4,12 @@ from ..imaging.formats import (
     HEADERS,
     WRITTEN_ENDINGS,
     Image,
-    NumpyImage,
     Picture,
     bundle,
     read_image,
     written_ending,
 )
+from ..imaging.formats.npy import NumpyImage
 
 __all__ = [
     "HEADERS",

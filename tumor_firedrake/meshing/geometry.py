@@ -16,12 +16,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..support.data import Array, Grid
-from ..support.sparse import rows_matrix
 
+# SciPy is imported where it is used, since reading a case imports this module and must be quick.
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
     from scipy.spatial import KDTree
 
 # By dimension, the edges and the simplices of a quadrilateral and a hexahedron in VTK's order.
@@ -168,7 +168,9 @@ class Interpolation:
         self._tree = search_tree(grid.points)
         self._node_tolerance = 1e-11 * np.ptp(grid.points, axis=0).max()
 
-    def __call__(self, points: Array) -> sp.csr_array:
+    def __call__(self, points: Array) -> "csr_array":
+        from ..support.sparse import rows_matrix
+
         nodes = self._tree.n
         distance, nearest = self._tree.query(points)
         width = self._grid.dimension + 1
@@ -200,7 +202,9 @@ class Interpolation:
         return matrix
 
     @cached_property
-    def _cells_of_nodes(self) -> sp.csr_array:
+    def _cells_of_nodes(self) -> "csr_array":
+        from ..support.sparse import rows_matrix
+
         cells = self._grid.cells
         return rows_matrix(cells, np.ones(cells.shape, dtype=bool), self._tree.n).T.tocsr()
 

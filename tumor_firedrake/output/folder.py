@@ -15,7 +15,7 @@ from ..imaging import WRITTEN_ENDINGS
 from ..parameters import AXES
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError
-from ..treatments import Treatment, marks
+from ..treatments import Treatment, timeline
 from ..units import Units
 from . import anatomy, checkpoints, fields, history
 from .steps import numbered
@@ -94,7 +94,7 @@ class RunFolder:
         """Add to run.json what the numbers are in, and when the treatments are."""
         named = {"length": units.length, "time": units.time, "volume": units.volume(dimension)}
         named |= {"start": units.start and units.start.isoformat()}  # type: ignore[dict-item]
-        more = {"units": {k: x for k, x in named.items() if x}, "treatments": marks(treatments)}
+        more = {"units": {k: x for k, x in named.items() if x}, "treatments": timeline(treatments)}
         self._describe(_description(self.path) | {key: x for key, x in more.items() if x})
 
     def rewind(self, report: Report) -> None:

@@ -186,7 +186,7 @@ def _record_case(
 
     def export(snapshot: Snapshot) -> None:
         case.export_mask(snapshot, folder.path)
-        for warning in case.organ.overrun(case.initial, snapshot) if case.organ else ():
+        for warning in case.result_warnings(snapshot):
             logger.warning(warning)
             folder.warn([warning])
 

@@ -23,20 +23,35 @@ class Mask(Sampled):
     The outline keeps each pixel's centre on its own side. Beyond the image there is no tumor,
     except that a tumor cut by an edge of the image has no interface there if that edge lies on or
     outside the box `bounds`.
+
+    Args:
+        inside: whether each pixel is tumor.
+        affine: from a pixel's indices to its centre in the domain.
+        bounds: the lower and upper corners of the domain.
+        noun: what the true pixels are called in messages.
+        may_fill: whether all pixels may be true.
     """
 
     name = "mask"
-    may_fill = False  # whether every pixel may be true
+
     _BAND = 3  # pixels about the outline in which the distance is interpolated between pixels
     _MARGIN = 8  # pixels kept about the tumor: room for the smoothing
     _SPECK = 8  # pixels of a piece that has no staircase to smooth
 
-    def __init__(self, inside: Array, affine: Array, bounds: Bounds | None = None) -> None:
+    def __init__(
+        self,
+        inside: Array,
+        affine: Array,
+        bounds: Bounds | None = None,
+        *,
+        noun: str = "tumor",
+        may_fill: bool = False,
+    ) -> None:
         super().__init__(np.asarray(inside, dtype=bool), affine)
         if not self.values.any():
-            raise InputError("the mask is empty: no pixel is tumor")
-        if self.values.all() and not self.may_fill:
-            raise InputError("the mask is all tumor: no pixel is background")
+            raise InputError(f"the mask is empty: no pixel is {noun}")
+        if self.values.all() and not may_fill:
+            raise InputError(f"the mask is all {noun}: no pixel is background")
         self.bounds = bounds
 
     def profile(self, points: Array, epsilon: float) -> Array:

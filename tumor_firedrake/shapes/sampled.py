@@ -6,6 +6,7 @@ import numpy as np
 
 from ..support.data import Array
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from .base import Shape
 
 
@@ -13,7 +14,7 @@ class Sampled(Shape):
     """A shape given by `values[i, j(, k)]` at the points `affine @ (i, j(, k), 1)`."""
 
     description = ""  # one line on what was read, if it came from a file
-    warnings: list[str]
+    warnings: list[WarningText]  # what had to be guessed in reading it
 
     def __init__(self, values: Array, affine: Array) -> None:
         if values.ndim not in (2, 3) or values.size == 0:
@@ -33,6 +34,17 @@ class Sampled(Shape):
     def indices(self, points: Array) -> Array:
         """The fractional indices of (n, d) points of the domain."""
         return (points - self.affine[:-1, -1]) @ np.linalg.inv(self.affine[:-1, :-1]).T
+
+    def contains(self, points: Array) -> Array:
+        """For a mask, whether each of the (n, d) points lies in a true pixel."""
+        at = np.floor(self.indices(points) + 0.5).astype(int)
+        clipped = np.clip(at, 0, np.subtract(self.values.shape, 1))
+        return np.asarray(self.values[tuple(clipped.T)] & (at == clipped).all(axis=1))
+
+    @property
+    def pixel_sizes(self) -> Array:
+        """The lengths of a pixel's edges in the domain, by axis of `values`."""
+        return np.asarray(np.linalg.norm(self.affine[:-1, :-1], axis=0))
 
     def _dimensions(self) -> tuple[int, ...]:
         return (self.values.ndim,)

@@ -4,7 +4,16 @@
 `schedules` reads times and doses from tables. Importing the package does not import Firedrake.
 """
 
-from .calendar import Calendar, marks, shifted
+from .calendar import Calendar, shifted, timeline
 from .laws import Course, Drug, Radiation, Resection, Treatment
 
-__all__ = ["Calendar", "Course", "Drug", "Radiation", "Resection", "Treatment", "marks", "shifted"]
+__all__ = [
+    "Calendar",
+    "Course",
+    "Drug",
+    "Radiation",
+    "Resection",
+    "Treatment",
+    "timeline",
+    "shifted",
+]

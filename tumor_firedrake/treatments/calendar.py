@@ -10,7 +10,17 @@ from .laws import TIME_TOLERANCE, Course, Resection, Treatment
 
 
 class Calendar:
-    """When steps must land, and when the scheme must start afresh since a term jumps."""
+    """Tells the time stepping where a term of the equations switches on or off.
+
+    Steps must land on those times, and a multistep scheme must restart where a rate jumps.
+
+    Args:
+        switches: the times at which the model's own terms jump.
+        treatments: the model's treatments.
+
+    Attributes:
+        stops: the times on which steps must land, sorted and without repeats.
+    """
 
     def __init__(self, switches: Sequence[float], treatments: Sequence[Treatment]) -> None:
         self._courses = [one for one in treatments if isinstance(one, Course)]
@@ -22,7 +32,7 @@ class Calendar:
         self._switches = switches
 
     def jumps_at(self, time: float) -> bool:
-        """A fraction that takes over from an equal one is no jump."""
+        """Whether a term jumps at a time. A fraction that follows on an equal one is no jump."""
         if not any(same_time(time, stop) for stop in self.stops):
             return False
         before = time - 100 * TIME_TOLERANCE * abs(time)
@@ -32,17 +42,21 @@ class Calendar:
         )
 
     def resections_at(self, time: float) -> list[Shape]:
+        """The regions that are removed at a time."""
         return [one.region for one in self._resections if same_time(one.time, time)]
 
     def rate(self, time: float) -> float:
+        """The sum of all courses' largest rates of death, just after a time."""
         return sum(one.rate(time) for one in self._courses)
 
 
 def same_time(a: float, b: float) -> bool:
+    """Whether two times differ by no more than round-off."""
     return math.isclose(a, b, rel_tol=TIME_TOLERANCE)
 
 
 def shifted(treatments: Sequence[Treatment], delay: float) -> tuple[Treatment, ...]:
+    """The same treatments, each later by `delay`, for a run whose time 0 lies elsewhere."""
     return tuple(
         replace(one, times=[time + delay for time in one.times])
         if isinstance(one, Course)
@@ -51,8 +65,8 @@ def shifted(treatments: Sequence[Treatment], delay: float) -> tuple[Treatment, .
     )
 
 
-def marks(treatments: Sequence[Treatment]) -> list[dict[str, Any]]:
-    """What the pictures show of a plan."""
+def timeline(treatments: Sequence[Treatment]) -> list[dict[str, Any]]:
+    """The kind and the times of each treatment, as run.json stores them for the pictures."""
     return [
         {"kind": one.kind, "times": list(one.times if isinstance(one, Course) else one.stops)}
         for one in treatments

@@ -1,15 +1,18 @@
-"""Radiation, drugs and resection. Nothing here imports Firedrake.
+"""What radiation, drugs and resection do to the tumor. Nothing here imports Firedrake.
 
-Radiation and drugs add −k(1 + u) to u_t. Each states the integral of its rate k over time as
-`hazard(exposures(t))`, which is linear in the exposures.
+Radiation and drugs add −k(1 + u) to u_t, so that the fraction exp(−∫k dt) of the tumor survives.
+Each states that integral, the cumulative hazard, as `hazard(exposures(t))`. The exposures are
+numbers that depend only on time, and the hazard is linear in them. A step can therefore take the
+hazard's exact increment, however the doses lie within it.
 """
 
 import abc
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -21,12 +24,18 @@ from ..support.errors import InputError
 
 TIME_TOLERANCE = 1e-10  # of a time: closer ones are one
 
-Local = Callable[[str, Any], Any]  # from a named value to UFL on the current mesh
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+Local = Callable[[str, Any], "Expr"]  # from a named value to UFL on the current mesh
 
 
 @dataclass(frozen=True, kw_only=True)
 class Course(abc.ABC):
-    """Doses at `times`, which may lie before 0. `dose` is one number, or one for each time."""
+    """A series of doses that kill tumor at a rate: the base of `Radiation` and `Drug`.
+
+    The `times` may lie before 0. `dose` is one number, or one for each time.
+    """
 
     kind: ClassVar[str]
     responses: ClassVar[tuple[str, ...]]  # the parameters that can be fitted
@@ -43,9 +52,10 @@ class Course(abc.ABC):
             raise InputError("times must list at least one time")
         if len(doses) != len(times):
             raise InputError(f"dose has {len(doses)} entries, but times has {len(times)}")
-        times, doses = zip(*sorted(zip(times, doses, strict=True)), strict=True)  # type: ignore[assignment]
-        object.__setattr__(self, "times", times)
-        object.__setattr__(self, "dose", doses if len(set(doses)) > 1 else doses[0])
+        rows = sorted(zip(times, doses, strict=True))
+        doses = [dose for _, dose in rows]
+        object.__setattr__(self, "times", tuple(time for time, _ in rows))
+        object.__setattr__(self, "dose", tuple(doses) if len(set(doses)) > 1 else doses[0])
         for name in self.responses:
             value = getattr(self, name)  # A Firedrake function in the space R can be a control.
             number = float(value) if hasattr(value, "ufl_shape") else value
@@ -53,11 +63,14 @@ class Course(abc.ABC):
 
     @abc.abstractmethod
     def exposures(self, time: float) -> Array:
-        """What has been given up to a time."""
+        """What has been given up to a time, as the numbers in which the hazard is linear."""
 
     @abc.abstractmethod
-    def hazard(self, exposures: Any, local: Local) -> Any:
-        """Minus the logarithm of the share that survives those exposures."""
+    def hazard(self, exposures: Any, local: Local) -> "Expr":
+        """∫k dt for those exposures: minus the logarithm of the fraction that survives.
+
+        `local(name, value)` turns a parameter or a map into UFL on the current mesh.
+        """
 
     @abc.abstractmethod
     def rate(self, time: float) -> float:
@@ -71,12 +84,14 @@ class Course(abc.ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Radiation(Course):
-    """Each fraction d leaves exp(−αd − βd²) of the tumor, killed at an even rate over `duration`.
+    """Radiotherapy by the linear–quadratic model: a dose d leaves exp(−αd − βd²) of the tumor.
 
-    `share` is a `Map` of the part of `dose` that each place receives; by default all, everywhere.
+    Each fraction kills at an even rate over `duration`. `share` is the dose map: a `Map` of the
+    part of `dose` that each place receives; by default all, everywhere.
     """
 
-    kind, responses = "radiation", ("alpha", "beta")
+    kind = "radiation"
+    responses = ("alpha", "beta")
 
     alpha: Any
     beta: Any
@@ -92,33 +107,45 @@ class Radiation(Course):
             checks.instance("share", self.share, Map)
             if self.share.value_shape or np.nanmin(self.share.values) < 0:
                 raise InputError("share must be a map of numbers that are at least 0")
-        most = 1.0 if self.share is None else float(np.nanmax(self.share.values))
-        object.__setattr__(self, "_most", most)
+
+    @cached_property
+    def _peak(self) -> float:
+        """The largest value of the dose map."""
+        return 1.0 if self.share is None else float(np.nanmax(self.share.values))
 
     def exposures(self, time: float) -> Array:
+        """Σ θᵢ dᵢ and Σ θᵢ dᵢ², where θᵢ is the part of fraction i's duration that has passed."""
         given = np.clip((time - np.array(self.times)) / self.duration, 0, 1)
         return np.array([(given * self.dose).sum(), (given * np.square(self.dose)).sum()])
 
-    def hazard(self, exposures: Any, local: Local) -> Any:
-        share = 1 if self.share is None else local("the dose image", self.share)
-        linear, quadratic = (local(name, getattr(self, name)) for name in self.responses)
-        return share * (linear * exposures[0] + quadratic * share * exposures[1])
+    def hazard(self, exposures: Any, local: Local) -> "Expr":
+        """α s Σ θᵢ dᵢ + β s² Σ θᵢ dᵢ², where s is the dose map."""
+        s = 1 if self.share is None else local("the dose image", self.share)
+        alpha, beta = (local(name, getattr(self, name)) for name in self.responses)
+        return s * (alpha * exposures[0] + beta * s * exposures[1])
 
     def rate(self, time: float) -> float:
+        """Σ (αd + βd²) / duration over the fractions that act, at the dose map's peak."""
         since = time + 10 * TIME_TOLERANCE * abs(time) - np.array(self.times)
-        doses = ((since >= 0) & (since < self.duration)) * self.dose * vars(self)["_most"]
+        acting = (since >= 0) & (since < self.duration)
+        doses = np.where(acting, self.dose, 0.0) * self._peak
         return float((doses * (float(self.alpha) + float(self.beta) * doses)).sum() / self.duration)
 
     @property
     def stops(self) -> Sequence[float]:
+        """The start and the end of each fraction."""
         return [*self.times, *(time + self.duration for time in self.times)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Drug(Course):
-    """Each dose decays from its time on, and the tumor dies at the rate `kill` times their sum."""
+    """Chemotherapy by the log-kill model: the tumor dies at the rate k = `kill` · c(t).
 
-    kind, responses = "drug", ("kill",)
+    Each dose dᵢ decays from its time tᵢ on, so that c(t) = Σ dᵢ 2^(−(t − tᵢ) / half_life).
+    """
+
+    kind = "drug"
+    responses = ("kill",)
 
     half_life: float
     kill: Any
@@ -128,22 +155,28 @@ class Drug(Course):
         object.__setattr__(self, "half_life", checks.number("half_life", self.half_life, above=0))
 
     def exposures(self, time: float) -> Array:
+        """The area under the curve, ∫c dt = Σ dᵢ T (1 − exp(−(t − tᵢ)/T)), T = half_life / ln 2."""
         life = self.half_life / math.log(2)
         since = np.maximum(time - np.array(self.times), 0)
         return np.array([-life * (np.expm1(-since / life) * self.dose).sum()])
 
-    def hazard(self, exposures: Any, local: Local) -> Any:
+    def hazard(self, exposures: Any, local: Local) -> "Expr":
+        """`kill` times the area under the curve."""
         return local("kill", self.kill) * exposures[0]
 
     def rate(self, time: float) -> float:
+        """`kill` times the concentration c(t)."""
         since = time + 10 * TIME_TOLERANCE * abs(time) - np.array(self.times)
-        left = (since >= 0) * 0.5 ** (np.maximum(since, 0) / self.half_life)
+        left = np.where(since >= 0, 0.5 ** (np.maximum(since, 0) / self.half_life), 0.0)
         return float(self.kill) * float((left * self.dose).sum())
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resection:
-    """At `time` the `region`, a shape or a mask, becomes healthy. One before time 0 is past."""
+    """Surgery: at `time` the `region`, a shape or a mask, becomes healthy tissue.
+
+    A resection before time 0 is past, and does nothing.
+    """
 
     kind: ClassVar[str] = "resection"
 
@@ -156,6 +189,7 @@ class Resection:
 
     @property
     def stops(self) -> Sequence[float]:
+        """The time on which a step must land."""
         return [self.time]
 
 

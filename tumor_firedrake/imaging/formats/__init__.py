@@ -1,4 +1,7 @@
-"""The formats of images. Each reads its file, and writes another on the same grid."""
+"""The file formats of images. Each class reads a file, and writes another on the same grid.
+
+To add a format, derive a class from `Image` and list it in `_KINDS`.
+"""
 
 from pathlib import Path
 
@@ -6,10 +9,12 @@ import numpy as np
 
 from ...files.reading import reading, refuse_dicom
 from ...support.errors import InputError
-from .base import Image, NumpyImage
+from ..subject import TUMOR, Subject
+from .base import Image
 from .detached import bundle
 from .itk import ItkImage
 from .neuro import HEADERS, NeuroImage
+from .npy import NumpyImage
 from .pictures import Picture
 from .tiff import Tiff
 
@@ -49,21 +54,30 @@ def _ending(path: Path) -> str:
 
 
 def written_ending(path: Path) -> str:
-    """The ending, in lower case, of a result in this file's format."""
+    """The ending, in lower case, of a result in this file's format; PNG stands in for JPEG."""
     return ".png" if _ending(path) in _LOSSY else _ending(path)
 
 
-def read_image(path: Path, max_voxels: int, header: str | None = None) -> Image:
-    """The image in a file. `header` names the part of a NIfTI header that places it."""
+def read_image(
+    path: Path, max_voxels: int, header: str | None = None, *, subject: Subject = TUMOR
+) -> Image:
+    """Read an image in the format that the ending of its name gives.
+
+    Args:
+        path: the file, or the header of an image that is spread over several.
+        max_voxels: the size beyond which it is refused unread.
+        header: the part of a NIfTI header that places it: one of `HEADERS`.
+        subject: what the image shows, for the keys that its warnings name.
+    """
     kind, name = _FORMATS[_ending(path)]
     with reading(path, name):
-        bundle(path)  # for its word on missing files
+        bundle(path)  # Raises if a data file is missing.
         if issubclass(kind, Picture):  # Pictures are often misnamed.
             with path.open("rb") as file:
                 kind = Tiff if file.read(2) in (b"II", b"MM") else Picture
-        image = kind(path, max_voxels)
+        image = kind(path, max_voxels, subject)
         if isinstance(image, NeuroImage):
-            image.choose(header)
+            image.choose_header(header)
         if image.values.dtype.kind not in "biuf":
             raise InputError(f"it must hold real numbers, not {image.values.dtype}")
         if len(image.shape) < 2 or image.values.size == 0:

@@ -1,13 +1,13 @@
 """What every format of image gives: stored values, where they lie, and a way to write others."""
 
-import math
 from abc import ABC, abstractmethod
 from pathlib import Path
 
 import numpy as np
 
 from ...support.data import Array
-from ..fields import read_array
+from ...support.warning import WarningText
+from ..subject import TUMOR
 
 _MILLIMETRES = {
     1e3: "m meter metre",
@@ -19,16 +19,21 @@ _MILLIMETRES = {
 }
 
 
+# The kind of warning that a pixel's size was guessed, which the key `spacing` settles.
+PIXEL_SIZE = "pixel-size"
+
+
 def millimetres(unit: str) -> float | None:
-    """The length of a unit, if its name is known."""
+    """The millimetres in a unit of length that a header names; None if the name is not known."""
     name = unit.strip().lower().removesuffix("s")
     return next((size for size, names in _MILLIMETRES.items() if name in names.split()), None)
 
 
 class Image(ABC):
-    """`values[i, j(, k)]` of the pixels whose centres are at `affine @ (i, j(, k), 1)`.
+    """The content of an image file, in the same terms for every format.
 
-    Further axes of `values` hold channels, times or layers.
+    `values[i, j(, k)]` belongs to the pixel whose centre is at `affine @ (i, j(, k), 1)`. Further
+    axes of `values` hold channels, times or layers.
     """
 
     values: Array  # as stored, times the header's slope and plus its intercept
@@ -39,7 +44,8 @@ class Image(ABC):
     step = 0.0  # between the values that a scaled integer type can hold
     layered = False  # whether the channels are layers of one segmentation
     names: tuple[str, ...] = ()  # of the segments
-    warnings: tuple[str, ...] = ()
+    subject = TUMOR  # what it shows, for the keys that messages name
+    warnings: tuple[WarningText, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,6 +54,7 @@ class Image(ABC):
 
     @property
     def channels(self) -> list[Array]:
+        """The values of each channel, time or layer, as arrays of this `shape`."""
         extra = self.values.shape[len(self.shape) :]
         return [self.values[(..., *index)] for index in np.ndindex(*extra)]
 
@@ -70,21 +77,9 @@ class Image(ABC):
         self.affine = np.diag([*spacing, 1.0])
         self.affine[:-1, -1] = np.divide(spacing, 2)
 
-    def warn(self, text: str) -> None:
-        self.warnings += (text,)
-
-
-class NumpyImage(Image):
-    def __init__(self, path: Path, max_voxels: int) -> None:
-        values = read_array(path, max_voxels)
-        self.values = (
-            values.reshape(values.shape[:3]) if math.prod(values.shape[3:]) == 1 else values
-        )
-        self.use_spacing([1.0] * min(values.ndim, 3))
-
-    def write(self, values: Array, path: Path) -> None:
-        whole = values.dtype == bool and self.values.dtype.kind != "f"
-        np.save(path, values.astype(self.values.dtype) if whole else values)
+    def warn(self, kind: str, text: str) -> None:
+        """Record something that the file leaves open, and that had to be guessed."""
+        self.warnings += (WarningText(kind, text),)
 
 
 def storable(values: Array) -> Array:

@@ -25,26 +25,36 @@ def text_header(path: Path) -> bytes:
 
 
 def bundle(path: Path) -> dict[str, Path | bytes]:
-    """By name, the files that make a whole copy of this one when they are put in one folder."""
+    """The files that make up an image, so that a run can keep a complete copy of its input.
+
+    For each file name, the result has the path to copy, or the bytes of a header that has been
+    rewritten to find its data in the same folder. Raises InputError if a data file is missing.
+    """
     files: dict[str, Path | bytes] = {path.name: path}
-    if pair := _PAIR.search(path.name):
+    pair = _PAIR.search(path.name)
+    if pair:
         case = str.upper if pair[1].isupper() else str.lower
-        stem, zipped = path.name[: pair.start()], pair[2] or ""
+        stem = path.name[: pair.start()]
+        zipped = pair[2] or ""
         parts = [path.with_name(f"{stem}.{case(end)}{zipped}") for end in ("hdr", "img", "mat")]
-        return {part.name: _present(part) for part in parts[: 2 + parts[2].exists()]}
+        if not parts[-1].exists():  # Only SPM writes a .mat file.
+            parts.pop()
+        return {part.name: _present(part) for part in parts}
     if not path.name.lower().endswith((".nrrd", ".nhdr", ".mha", ".mhd")):
         return files
     header = text_header(path)
     found = _DATA_FILE.search(header)
     if not found or found[1].upper() == b"LOCAL":
         return files
-    entry = found[1]
+    entry = found[1]  # a list, a numbered series, or one name
+    series = re.fullmatch(rb"(.*%\d*d\S*) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", entry)
     if entry.split()[:1] == [b"LIST"]:
         written = names = [n.strip() for n in header[found.end() :].splitlines() if n.strip()]
-    elif series := re.fullmatch(rb"(.*%\d*d\S*) +(-?\d+) +(-?\d+) +(-?\d+)( +\d+)?", entry):
+    elif series:
         first, last, step = map(int, series.groups()[1:4])
         numbers = range(first, last + (1 if step > 0 else -1), step)[:100_000]
-        written, names = [series[1]], [series[1] % number for number in numbers]
+        written = [series[1]]
+        names = [series[1] % number for number in numbers]
     else:
         written = names = [entry]
     for name in names:

@@ -11,24 +11,32 @@ import numpy as np
 from ...files.reading import check_size, library_log
 from ...support.data import Array
 from ...support.errors import InputError
+from ..subject import TUMOR, Subject
 from .base import Image, storable
 from .detached import bundle
 
 HEADERS = ("sform", "qform", "pixdim")
-_METRES, _MICRONS = 1, 3
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # in the units with these codes in xyzt_units: metres, microns
 
 
 class NeuroImage(Image):
-    """A volume in the scanner's frame. `header` chooses among a NIfTI file's three geometries."""
+    """A NIfTI, Analyze or MGH volume, in the scanner's frame (RAS) and in millimetres.
 
-    unit, located = "mm", True
+    A NIfTI header can state its geometry three times: as sform, qform and pixdim. The first that is
+    set counts, unless `choose_header` picks another.
+    """
 
-    def __init__(self, path: Path, max_voxels: int) -> None:
+    unit = "mm"
+    located = True
+
+    def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
         import nibabel
 
+        self.subject = subject
         with library_log("nibabel.global") as records:
             image: Any = nibabel.load(path, mmap=False)
-        self._kind, self._header = type(image), image.header
+        self._kind = type(image)
+        self._header = image.header
         shape = [int(n) for n in image.shape]
         check_size(math.prod(shape), max_voxels, "voxels")
         self.values = np.asarray(image.dataobj).reshape(
@@ -42,14 +50,16 @@ class NeuroImage(Image):
             self._read_forms()
         elif isinstance(image, nibabel.AnalyzeImage) and len(bundle(path)) < 3:  # no .mat of SPM's
             self.warn(
+                "left-right",
                 "an Analyze header does not tell left from right, and x is taken to run to the "
-                "left; save the file as NIfTI to settle that"
+                "left; save the file as NIfTI to settle that",
             )
         for record in records:
             if record.levelno >= logging.WARNING and "pixdim" in record.getMessage():
-                self.warn(f"its header was mended: {record.getMessage()}")
+                self.warn("mended-header", f"its header was mended: {record.getMessage()}")
 
     def _read_forms(self) -> None:
+        """Collect the affine of each geometry that a NIfTI header sets, in millimetres."""
         header = self._header
         for name, read in (("sform", header.get_sform), ("qform", header.get_qform)):
             if header[f"{name}_code"]:
@@ -64,16 +74,17 @@ class NeuroImage(Image):
         zooms[len(header.get_zooms()) :] = lengths[len(header.get_zooms()) :]
         self._forms["pixdim"] = form * [*zooms / np.where(lengths > 0, lengths, 1), 1]
         for affine in self._forms.values():
-            affine[:3] *= {_METRES: 1e3, _MICRONS: 1e-3}.get(int(header["xyzt_units"]) % 8, 1)
+            affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
         self.affine = next(iter(self._forms.values()))
 
-    def choose(self, header: str | None) -> None:
+    def choose_header(self, header: str | None) -> None:
         """Take the geometry from that part of the header, or else warn if the parts disagree."""
         if not self._forms:
             return
+        key = self.subject.key("header")
         if header is not None:
             if header not in self._forms:
-                raise InputError(f'initial.header is "{header}", but the file sets no {header}')
+                raise InputError(f'{key} is "{header}", but the file sets no {header}')
             self.affine = self._forms[header]
             return
         corners = np.array(list(itertools.product(*[(0, n - 1) for n in self.shape], [1]))).T
@@ -89,18 +100,22 @@ class NeuroImage(Image):
             else:
                 continue
             self.warn(
+                "headers-disagree",
                 f"its headers disagree: {fault}; the {used} is used, and "
-                f'initial.header = "{used}" or "{other}" settles it'
+                f'{key} = "{used}" or "{other}" settles it',
             )
             return
 
     def write(self, values: Array, path: Path) -> None:
-        header, data = self._header.copy(), storable(values)
+        """Save an array under a copy of this file's header, so that viewers overlay the two."""
+        header = self._header.copy()
+        data = storable(values)
         header.set_data_dtype(data.dtype)
         if self.values.ndim == 3:
             data = data.reshape(header.get_data_shape())
         if self._forms:
-            header["cal_min"], header["cal_max"] = 0, data.max()
+            header["cal_min"] = 0
+            header["cal_max"] = data.max()
             header.set_intent("none")
             header.extensions.clear()
         self._kind(data, None if self._forms else self._stated, header).to_filename(path)

@@ -2,14 +2,18 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...files.reading import check_size
 from ...support.data import Array
 from ...support.errors import InputError
-from .base import Image
+from ..subject import TUMOR, Subject
+from .base import PIXEL_SIZE, Image
+
+if TYPE_CHECKING:
+    import PIL.Image
 
 ORIENTATION = 274  # the tag, in TIFF and EXIF
 
@@ -23,12 +27,14 @@ class Picture(Image):
     negative = False  # whether 0 is shown as white
     lossy = False
 
-    def __init__(self, path: Path, max_voxels: int) -> None:
+    def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
         import PIL.Image
         import PIL.ImageSequence
 
+        self.subject = subject
         # limits.voxels takes the place of Pillow's own limit.
-        pillow_limit, PIL.Image.MAX_IMAGE_PIXELS = PIL.Image.MAX_IMAGE_PIXELS, None
+        pillow_limit = PIL.Image.MAX_IMAGE_PIXELS
+        PIL.Image.MAX_IMAGE_PIXELS = None
         try:
             with (
                 warnings.catch_warnings(action="ignore"),
@@ -44,10 +50,10 @@ class Picture(Image):
         finally:
             PIL.Image.MAX_IMAGE_PIXELS = pillow_limit
 
-    def _stored(self, page: Any, path: Path, count: int) -> Array:
+    def _stored(self, page: "PIL.Image.Image", path: Path, count: int) -> Array:
         """The values in the file, which Pillow scales to 8 bits."""
         data = path.read_bytes() if page.format == "PNG" and count == 1 else bytes(26)
-        bits = data[24]
+        bits = data[24]  # the bit depth, in a PNG's first chunk
         if page.mode == "P":
             strip = page.crop((0, 0, 256, 1))
             strip.putdata(range(256))
@@ -77,10 +83,12 @@ class Picture(Image):
         self.use_spacing([1.0] * (2 if len(pages) == 1 else 3))
 
     def _check_square(self, across: float, down: float) -> None:
+        """Warn if the stated resolution differs between the two axes."""
         if across > 0 and down > 0 and abs(across / down - 1) > 0.01:
             self.warn(
+                PIXEL_SIZE,
                 f"its pixels are read as squares, though it states a resolution of {across:g} by "
-                f"{down:g}; initial.spacing settles their size"
+                f"{down:g}; {self.subject.key('spacing')} settles their size",
             )
 
     def _pages(self, values: Array) -> Array:
@@ -89,7 +97,7 @@ class Picture(Image):
         return pages * np.uint8(255) if values.dtype == bool else pages
 
     def write(self, values: Array, path: Path) -> None:
-        """Fractions from 0 to 1 become shades from black to white."""
+        """Save an array as a picture. Fractions from 0 to 1 become shades from black to white."""
         import PIL.Image
 
         pages = self._pages(values)

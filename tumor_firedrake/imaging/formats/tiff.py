@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,23 +11,34 @@ import numpy as np
 from ...files.reading import check_size, library_log
 from ...support.data import Array
 from ...support.errors import InputError
-from .base import millimetres, storable
+from ..subject import TUMOR, Subject
+from .base import PIXEL_SIZE, millimetres, storable
 from .pictures import ORIENTATION, Picture
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage
 
 _MOST_CHANNELS = 4  # More, in a file with no slices, are slices that nobody named.
 
 
 class Tiff(Picture):
-    def __init__(self, path: Path, max_voxels: int) -> None:
+    """A TIFF picture or stack, such as microscopes write. Its pages become the z axis.
+
+    The size of a pixel is taken from OME's or ImageJ's metadata; without those it is 1.
+    """
+
+    def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
         import tifffile
 
+        self.subject = subject
         with library_log("tifffile") as records, tifffile.TiffFile(path) as file:
             series = [s for s in file.series if not s.keyframe.is_reduced] or file.series
             if len({(s.shape, s.dtype) for s in series}) > 1:
                 raise InputError("its pages differ in size or type")
             if series[0].is_multifile:
                 raise InputError("it is one of a set of OME files; save the stack as one file")
-            page, kinds = series[0].keyframe, tifffile.PHOTOMETRIC
+            page = series[0].keyframe
+            kinds = tifffile.PHOTOMETRIC
             self.coloured = "S" in series[0].axes and (
                 page.photometric in (kinds.RGB, kinds.YCBCR)
                 or (page.samplesperpixel == 2 and any(page.extrasamples))
@@ -35,15 +46,18 @@ class Tiff(Picture):
             samples = page.samplesperpixel if self.coloured else 1
             check_size(sum(s.size for s in series) / samples, max_voxels, "voxels")
             data = np.stack([s.asarray() for s in series]) if series[1:] else series[0].asarray()
-            axes = ("R" if file.is_ome else "I") * (len(series) > 1) + series[0].axes
+            axes = series[0].axes
+            if len(series) > 1:
+                axes = ("R" if file.is_ome else "I") + axes
             self.negative = page.photometric == kinds.MINISWHITE
             self.lossy = page.compression == tifffile.COMPRESSION.JPEG
             if page.photometric == kinds.PALETTE and page.colormap is not None:
                 self.palette = page.colormap.T
             if self.coloured and file.is_shaped and not axes.endswith("S") and len(axes) == 3:
                 self.warn(
+                    "tiff-axes",
                     f"its {samples} planes are marked as colours, and read so; if they are "
-                    'slices, save it with photometric="minisblack"'
+                    'slices, save it with photometric="minisblack"',
                 )
             orientation = int(page.tags.valueof(ORIENTATION, 1))
             self._arrange(self._by_page(data, axes), orientation)
@@ -53,50 +67,64 @@ class Tiff(Picture):
                 raise ValueError(record.getMessage())
 
     def _by_page(self, data: Array, axes: str) -> Array:
-        """The array as slices, rows, columns, and then times, channels and colours."""
-        rows, columns = axes.index("Y"), axes.index("X")
+        """The array as slices, rows, columns, and then times, channels and colours.
+
+        `axes` has tifffile's letter for each axis: S for colours, T for times, I or Q if unnamed.
+        """
+        rows = axes.index("Y")
+        columns = axes.index("X")
         others = [n for n, axis in enumerate(axes) if axis not in "YX" and data.shape[n] > 1]
         others.sort(key=lambda n: axes[n] == "S")
         free = [n for n in others if axes[n] != "S" or not self.coloured]
         slices = [n for n in free if axes[n] == "Z"] or [n for n in free if axes[n] in "IQ"]
         if len(slices) > 1:
             slices = [max(slices, key=lambda n: data.shape[n])]
-            self.warn(f"its axes {data.shape} have no names; the longest is taken for the slices")
+            self.warn(
+                "tiff-axes",
+                f"its axes {data.shape} have no names; the longest is taken for the slices",
+            )
         lone = free[0] if len(free) == 1 and not slices else None
         if lone is not None and (axes[lone] == "T" or data.shape[lone] > _MOST_CHANNELS):
             slices = free
             self.warn(
+                "tiff-axes",
                 f"its {data.shape[lone]} pages are marked as times or channels, but read as "
-                "slices; in a plane domain initial.slice takes one of them"
+                f"slices; in a plane domain {self.subject.key('slice')} takes one of them",
             )
         order = [*slices, rows, columns, *(n for n in others if n not in slices)]
         data = np.moveaxis(data, order, range(len(order)))
         data = data.reshape(data.shape[: len(order)])
         return data if slices else data[None]
 
-    def _calibrate(self, file: Any, page: Any, turned: bool) -> None:
-        self._ome, self._imagej = file.is_ome, file.is_imagej
+    def _calibrate(self, file: "TiffFile", page: "TiffPage", turned: bool) -> None:
+        """Set the pixels' size and unit. `turned` says that rows and columns have been swapped."""
+        self._ome = file.is_ome
+        self._imagej = file.is_imagej
         across, down = (float(dots) or 1.0 for dots in page.resolution)
         sizes: list[Any]
         if self._ome:
-            pixels = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")[0]
+            pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[0]
             sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "XYZ"]
             units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
         elif self._imagej:
-            notes = file.imagej_metadata
-            unit = notes.get("unit", {2: "unit", 3: "cm"}.get(page.resolutionunit, "unit"))
+            metadata = file.imagej_metadata or {}
+            unit = metadata.get("unit", {2: "unit", 3: "cm"}.get(page.resolutionunit, "unit"))
             # ImageJ leaves out a spacing of 1.
-            sizes = [1 / across, 1 / down, notes.get("spacing", 1.0)]
-            units = [str(notes.get(f"{axis}unit", unit)) for axis in "xyz"]
-            if sizes == [1, 1, 1] and "unit" not in notes:
+            sizes = [1 / across, 1 / down, metadata.get("spacing", 1.0)]
+            units = [str(metadata.get(f"{axis}unit", unit)) for axis in "xyz"]
+            if sizes == [1, 1, 1] and "unit" not in metadata:
                 return
         else:
             return self._check_square(across, down)
-        sizes, units = sizes[: len(self.shape)], units[: len(self.shape)]
+        sizes = sizes[: len(self.shape)]
+        units = units[: len(self.shape)]
         if not any(sizes):
             return
         if not all(sizes):
-            self.warn("it states no size along one axis; initial.spacing settles the pixels' size")
+            key = self.subject.key("spacing")
+            self.warn(
+                PIXEL_SIZE, f"it states no size along one axis; {key} settles the pixels' size"
+            )
             stated = next(n for n, size in enumerate(sizes) if size)
             units = [units[n if size else stated] for n, size in enumerate(sizes)]
             sizes = [size or sizes[stated] for size in sizes]
@@ -110,18 +138,20 @@ class Tiff(Picture):
         self.use_spacing(spacing.tolist())
 
     def write(self, values: Array, path: Path) -> None:
+        """Save an array as a stack, with this file's calibration."""
         import tifffile
 
-        pages, sizes = self._pages(values), self.affine.diagonal()[:-1].tolist()
+        pages = self._pages(values)
+        sizes = self.affine.diagonal()[:-1].tolist()
         if values.dtype != bool:
             pages = storable(pages).astype(np.float32) if self._imagej else storable(pages)
-        notes: dict[str, Any] = {"axes": "ZYX"}
+        metadata: dict[str, Any] = {"axes": "ZYX"}
         options: dict[str, Any] = {"ome": self._ome, "imagej": self._imagej and not self._ome}
         if self._ome and self.unit != "pixel":
             for axis, size in zip("XYZ", sizes, strict=False):
-                notes |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": self.unit}
+                metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": self.unit}
         elif self._imagej and (self.unit != "pixel" or set(sizes) != {1}):
             unit = self.unit.replace("µm", "micron").encode("ascii", "replace").decode()
-            notes |= {"unit": unit, "spacing": sizes[-1]}
+            metadata |= {"unit": unit, "spacing": sizes[-1]}
             options["resolution"] = (1 / sizes[0], 1 / sizes[1])
-        tifffile.imwrite(path, pages, photometric="minisblack", metadata=notes, **options)
+        tifffile.imwrite(path, pages, photometric="minisblack", metadata=metadata, **options)
