@@ -33,12 +33,14 @@ class Units:
 
     def __post_init__(self) -> None:
         if self.start is not None:
-            if (start := as_date(self.start)) is None:
+            start = as_date(self.start)
+            if start is None:
                 raise InputError(f"start must be a date, such as 2024-03-01, not {self.start!r}")
             object.__setattr__(self, "start", start if start.time() != dt.time() else start.date())
             object.__setattr__(self, "time", self.time or "day")
         for name, known in (("length", _MILLIMETRES), ("time", _DAYS)):
-            if isinstance(word := getattr(self, name), str):
+            word = getattr(self, name)
+            if isinstance(word, str):
                 word = word.strip().lower()
                 word = word if len(word) <= 2 else word.removesuffix("s")
                 word = _SPELLINGS.get(word, word)
@@ -47,7 +49,7 @@ class Units:
 
     @property
     def millimetres(self) -> float | None:
-        """In one unit of length, if that is known."""
+        """The millimetres in one unit of length; None for pixels, or if no unit is given."""
         return _MILLIMETRES[self.length] if self.length else None
 
     @property
@@ -56,13 +58,18 @@ class Units:
         return 1 / _DAYS[self.time or "day"]
 
     def volume(self, dimension: int) -> str | None:
+        """The name of the unit of area or volume, such as mm³; None if no length is given."""
         if self.length == "pixel":
             return ("pixels", "voxels")[dimension - 2]
         return self.length and self.length + "²³"[dimension - 2]
 
     def time_of(self, name: str, value: Any) -> Any:
-        """A date as the time since `start`. Anything else comes back as it is."""
-        date, start = as_date(value), as_date(self.start)
+        """A date as the time since `start`. Anything else comes back as it is.
+
+        `name` is the key or line that holds the value, for messages.
+        """
+        date = as_date(value)
+        start = as_date(self.start)
         if date is None:
             if isinstance(value, str) and re.search(r"\d[/.-]\d+[/.-]\d", value):
                 raise InputError(f"{name}: write a date as year-month-day, not as {value!r}")
@@ -72,11 +79,12 @@ class Units:
         return (date - start) / dt.timedelta(days=1) * self.day
 
     def date_of(self, time: float) -> dt.datetime | None:
+        """The date of a time, to the second; None if there is no `start`."""
         start = as_date(self.start)
         return start and start + dt.timedelta(seconds=round(time / self.day * 86400))
 
 
-def as_date(value: Any) -> dt.datetime | None:
+def as_date(value: object) -> dt.datetime | None:
     """A date, or its ISO text, as a local time. None for anything else."""
     if isinstance(value, str) and value.count("-") >= 2:
         try:

@@ -8,11 +8,12 @@ import numpy as np
 from ..files.writing import atomic
 from ..support.data import Array, Grid, State
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from .steps import numbered, step_name
 
 FORMAT = 1
 FOLDER = "checkpoints"
-KEPT = 2
+KEPT = 2  # the newest, and one to fall back on
 
 _GRID = ("points", "cells", "facets", "tags")
 _PREFIX = "state."
@@ -80,7 +81,8 @@ def newest_state(folder: Path) -> State:
             damage.append(str(error))
         else:
             for text in damage:
-                logger.warning("%s; falling back to the checkpoint of step %d", text, state.step)
+                advice = f"falling back to the checkpoint of step {state.step}"
+                logger.warning(WarningText("damaged-checkpoint", f"{text}; {advice}"))
             return state
     reasons = "".join(f"; {text}" for text in damage)
     raise InputError(f"{folder} holds no checkpoint to resume from{reasons}")

@@ -20,7 +20,7 @@ FINAL = "final.npz"
 _FIELDS = ("u", "w", "sigma")
 
 
-class Entry(NamedTuple):
+class SnapshotEntry(NamedTuple):
     """A snapshot's line in fields.pvd."""
 
     step: int
@@ -28,18 +28,21 @@ class Entry(NamedTuple):
 
     @property
     def file(self) -> str:
+        """The snapshot's path within the run's folder."""
         return f"{FOLDER}/{step_name(self.step, '.vtu')}"
 
 
-def write_snapshot(folder: Path, snapshot: Snapshot) -> Entry:
-    entry = Entry(int(snapshot.step), float(snapshot.time))
+def write_snapshot(folder: Path, snapshot: Snapshot) -> SnapshotEntry:
+    """Write a snapshot's .vtu file, and return the entry that `write_index` must then list."""
+    entry = SnapshotEntry(int(snapshot.step), float(snapshot.time))
     values = {name: getattr(snapshot, name) for name in _FIELDS} | snapshot.species
     with atomic(folder / entry.file) as partial:
         write_vtu(partial, snapshot.points, snapshot.cells, values)
     return entry
 
 
-def read_snapshot(folder: Path, entry: Entry) -> Snapshot:
+def read_snapshot(folder: Path, entry: SnapshotEntry) -> Snapshot:
+    """The snapshot that an entry of the index stands for. Raises InputError if it is damaged."""
     path = folder / entry.file
     try:
         mesh = meshio.vtu.read(path)
@@ -51,11 +54,13 @@ def read_snapshot(folder: Path, entry: Entry) -> Snapshot:
         raise
     except Exception as error:  # meshio passes on whatever its parsers raise.
         raise InputError(f"{path} is damaged") from error
-    points, (u, w, sigma) = mesh.points[:, : block.dim], values
+    points = mesh.points[:, : block.dim]
+    u, w, sigma = values
     return Snapshot(entry.step, entry.time, points, block.data, u, w, sigma, dict(mesh.point_data))
 
 
-def write_index(folder: Path, entries: list[Entry]) -> None:
+def write_index(folder: Path, entries: list[SnapshotEntry]) -> None:
+    """Write fields.pvd, through which ParaView opens the snapshots as one series in time."""
     lines = [
         '<?xml version="1.0"?>',
         '<VTKFile type="Collection" version="0.1">',
@@ -68,12 +73,14 @@ def write_index(folder: Path, entries: list[Entry]) -> None:
         partial.write_text("\n".join(lines))
 
 
-def read_index(folder: Path) -> list[Entry]:
+def read_index(folder: Path) -> list[SnapshotEntry]:
     """The snapshots that fields.pvd lists and that have not been deleted."""
     path = folder / INDEX
     try:
         entries = {
-            Entry(int(Path(item["file"]).stem.removeprefix("step_")), float(item["timestep"]))
+            SnapshotEntry(
+                int(Path(item["file"]).stem.removeprefix("step_")), float(item["timestep"])
+            )
             for item in (element.attrib for element in ElementTree.parse(path).iter("DataSet"))
         }
     except FileNotFoundError:
@@ -84,6 +91,7 @@ def read_index(folder: Path) -> list[Entry]:
 
 
 def write_final(folder: Path, snapshot: Snapshot) -> None:
+    """Write final.npz: the last snapshot as plain arrays, for scripts that need only NumPy."""
     names = ("step", "time", "points", "cells", *_FIELDS)
     arrays = {name: getattr(snapshot, name) for name in names} | snapshot.species
     with atomic(folder / FINAL) as partial, partial.open("wb") as file:

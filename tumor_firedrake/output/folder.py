@@ -15,6 +15,7 @@ from ..imaging import WRITTEN_ENDINGS
 from ..parameters import AXES
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from ..treatments import Treatment, timeline
 from ..units import Units
 from . import anatomy, checkpoints, fields, history
@@ -32,13 +33,17 @@ logger = logging.getLogger("tumor_firedrake")
 
 
 class RunFolder:
-    """Call `claim` and `start` for a new run, or `reclaim` and `rewind` for an old one."""
+    """The folder of one run, locked against other runs while it is written.
+
+    A new run calls `claim` and then `start`; a resumed one calls `reclaim` and then `rewind`. Both
+    go on to add rows, snapshots and checkpoints, and end with `close`.
+    """
 
     _history: history.HistoryWriter
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.snapshots: list[fields.Entry] = []
+        self.snapshots: list[fields.SnapshotEntry] = []
         self._open_files = ExitStack()
 
     def claim(self, *, overwrite: bool) -> None:
@@ -56,6 +61,7 @@ class RunFolder:
             )
 
     def reclaim(self) -> None:
+        """Lock the folder of an earlier run, in order to resume it."""
         if not self.path.is_dir():
             raise InputError(f"there is no folder {self.path}")
         if not self._results():
@@ -63,11 +69,14 @@ class RunFolder:
         self._lock()
 
     def start(self, symmetry: Sequence[str], *, keep_case: bool = False) -> None:
-        """Remove the files of an earlier run, and only those."""
+        """Begin a new run: remove the files of an earlier one, and only those.
+
+        `symmetry` names the axes with a mirror plane. With `keep_case`, case.toml stays.
+        """
         for path in self._results():
             if not (keep_case and path.name == CASE):
                 path.unlink()
-        self._describe({"symmetry": list(symmetry), "warnings": []})
+        self._write_description({"symmetry": list(symmetry), "warnings": []})
         self._open_history()
 
     def replace_by(self, other: Path) -> None:
@@ -88,14 +97,22 @@ class RunFolder:
         """Add warnings to run.json. Those of earlier stretches stay, since their steps do."""
         description = _description(self.path)
         warnings = dict.fromkeys([*description["warnings"], *messages])
-        self._describe(description | {"warnings": list(warnings)})
+        self._write_description(description | {"warnings": list(warnings)})
 
     def annotate(self, units: Units, dimension: int, treatments: Sequence[Treatment]) -> None:
         """Add to run.json what the numbers are in, and when the treatments are."""
-        named = {"length": units.length, "time": units.time, "volume": units.volume(dimension)}
-        named |= {"start": units.start and units.start.isoformat()}  # type: ignore[dict-item]
-        more = {"units": {k: x for k, x in named.items() if x}, "treatments": timeline(treatments)}
-        self._describe(_description(self.path) | {key: x for key, x in more.items() if x})
+        named = {
+            "length": units.length,
+            "time": units.time,
+            "volume": units.volume(dimension),
+            "start": units.start.isoformat() if units.start else None,
+        }
+        description = _description(self.path)
+        if any(named.values()):
+            description["units"] = {key: name for key, name in named.items() if name}
+        if treatments:
+            description["treatments"] = timeline(treatments)
+        self._write_description(description)
 
     def rewind(self, report: Report) -> None:
         """Drop what was written after the reported step, since the run will write it again."""
@@ -113,7 +130,8 @@ class RunFolder:
 
         rows = [row for row in rows if row.step <= report.step]
         if not rows or rows[-1].step < report.step:
-            logger.warning("%s lacks the rows just before step %d", path, report.step)
+            text = f"{path} lacks the rows just before step {report.step}"
+            logger.warning(WarningText("missing-rows", text))
             rows.append(report)
         for name in (fields.FINAL, *MASKS, *VERIFICATION):
             (self.path / name).unlink(missing_ok=True)
@@ -126,25 +144,30 @@ class RunFolder:
         self._open_history()
 
     def add_row(self, report: Report) -> None:
+        """Append a step's row to history.csv."""
         self._history.append(report)
 
     def add_snapshot(self, snapshot: Snapshot) -> None:
+        """Write a snapshot, and list it in fields.pvd."""
         self.snapshots.append(fields.write_snapshot(self.path, snapshot))
         fields.write_index(self.path, self.snapshots)
 
     def add_checkpoint(self, state: State) -> None:
+        """Write a checkpoint, once the history up to it is on the disk."""
         self._history.sync()  # A checkpoint promises every row up to its step.
         checkpoints.write_checkpoint(self.path, state)
 
     def close(self) -> None:
+        """Close the history and release the lock."""
         self._open_files.close()
 
-    def _describe(self, description: dict[str, Any]) -> None:
+    def _write_description(self, description: dict[str, Any]) -> None:
         with atomic(self.path / DESCRIPTION) as partial:
             text = json.dumps(description, indent=2, ensure_ascii=False)
             partial.write_text(text + "\n", encoding="utf-8")
 
     def _open_history(self) -> None:
+        """Open history.csv for appending, and remove files that a crash left half written."""
         for folder in (fields.FOLDER, checkpoints.FOLDER):
             for leftover in (self.path / folder).glob(f"step_*{PARTIAL}"):
                 if leftover.is_file():
@@ -163,23 +186,17 @@ class RunFolder:
         except BlockingIOError:
             raise InputError(f"another run is writing to {self.path}") from None
         except OSError as error:
-            logger.warning("cannot lock %s (%s): start no other run there", self.path, error)
+            text = f"cannot lock {self.path} ({error}): start no other run there"
+            logger.warning(WarningText("no-lock", text))
 
     def _results(self) -> list[Path]:
         """The files present that a run writes, with the checkpoints first."""
-        names: tuple[str, ...] = (
-            history.NAME,
-            fields.INDEX,
-            fields.FINAL,
-            CASE,
-            DESCRIPTION,
-            anatomy.NAME,
-        )
-        names += (*PICTURES, *MASKS)
+        names = (history.NAME, fields.INDEX, fields.FINAL, CASE, DESCRIPTION, anatomy.NAME)
+        files = [self.path / name for name in (*names, *PICTURES, *MASKS, *VERIFICATION)]
         return [
             *checkpoints.list_checkpoints(self.path).values(),
             *numbered(self.path / checkpoints.FOLDER, ".damaged").values(),
-            *(self.path / name for name in names + VERIFICATION if (self.path / name).exists()),
+            *(file for file in files if file.exists()),
             *numbered(self.path / fields.FOLDER, ".vtu").values(),
         ]
 
@@ -190,6 +207,7 @@ def read_symmetry(folder: Path) -> list[int]:
 
 
 def read_warnings(folder: Path) -> list[str]:
+    """The sentences of a run's warnings. run.json does not store their kinds."""
     return list(_description(folder)["warnings"])
 
 
@@ -207,6 +225,7 @@ def read_annotations(folder: Path) -> tuple[Units, list[dict[str, Any]]]:
 
 
 def _description(folder: Path) -> dict[str, Any]:
+    """The checked content of run.json; for a folder without one, that of a plain run."""
     path = folder / DESCRIPTION
     try:
         description: dict[str, Any] = {"warnings": []} | json.loads(path.read_bytes())

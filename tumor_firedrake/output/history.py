@@ -8,24 +8,24 @@ import os
 import re
 import shutil
 from collections.abc import Iterable
-from dataclasses import fields
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from ..files.writing import atomic, naming
 from ..support.data import Report
 from ..support.errors import InputError
+from ..support.warning import WarningText
 
 NAME = "history.csv"
-COLUMNS: dict[str, Any] = {column.name: column.type for column in fields(Report)}
+COLUMNS: dict[str, type[int | float]] = get_type_hints(Report)
 HEADER = ",".join(COLUMNS) + "\n"
 
 logger = logging.getLogger("tumor_firedrake")
 
 
 class HistoryWriter:
-    """Appends rows, each of which reaches the operating system at once."""
+    """Appends rows to history.csv without buffering, so that a killed run loses none."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -34,13 +34,16 @@ class HistoryWriter:
             self._write(HEADER)
 
     def append(self, report: Report) -> None:
+        """Add the row of one step."""
         self._write(_line(report))
 
     def sync(self) -> None:
+        """Wait until all rows have reached the disk."""
         with naming(self._path):
             os.fsync(self._file.fileno())
 
     def close(self) -> None:
+        """Close the file. No row can be added afterwards."""
         self._file.close()
 
     def _write(self, text: str) -> None:
@@ -86,7 +89,8 @@ def rewrite_history(path: Path, rows: Iterable[Report]) -> None:
         copies = (path.with_suffix(f".edited-{number}.csv") for number in count(1))
         copy = next(name for name in copies if not name.exists())
         shutil.copyfile(path, copy)
-        logger.warning("%s was changed by another program; that version is now %s", path, copy)
+        text = f"{path} was changed by another program; that version is now {copy}"
+        logger.warning(WarningText("edited-history", text))
     with atomic(path) as partial:
         partial.write_bytes(data)
 
@@ -120,6 +124,7 @@ def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
 
 
 def _value(name: str, text: str) -> Any:
+    """A cell of the column `name` as its int or float, which may have a decimal comma."""
     whole = COLUMNS[name] is int
     try:
         if whole and re.fullmatch(r"[1-9]\d{0,2}([.,\s']\d{3})+", text):

@@ -1,4 +1,4 @@
-"""The released path of `plot_run`, which lives in `plotting`."""
+"""An alias of `plot_run`, which lives in `plotting`, for scripts that import it here."""
 
 from ..plotting.pictures import plot_run
 

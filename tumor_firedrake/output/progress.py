@@ -14,7 +14,11 @@ logger = logging.getLogger("tumor_firedrake")
 
 
 class ProgressBar:
-    """The fraction of a run that is done, and the time that the rest will take."""
+    """Shows how much of a run is done, and how long the rest will take.
+
+    On a terminal it is a bar. In a log it is a line each minute, or each tenth of the run if that
+    takes at least five seconds.
+    """
 
     def __init__(self) -> None:
         self._bar = None
@@ -27,16 +31,19 @@ class ProgressBar:
         self._shown = (monotonic(), 0.0)
 
     def update(self, report: Report, fraction: float) -> None:
+        """Take note of a step, after which `fraction` of the run is done."""
         now = monotonic()
         status = f"step {report.step}, t = {report.time:.4g}, {report.nodes} nodes"
         if self._bar is not None:
             self._bar.set_description_str(status, refresh=False)
             self._bar.update(fraction - self._bar.n)
         elif self._first is None:  # The first step compiles kernels: it predicts nothing.
-            self._first = self._shown = (now, fraction)
+            self._first = (now, fraction)
+            self._shown = self._first
             print(f"{fraction:4.0%} {status}", file=sys.stderr, flush=True)
         else:
-            waited, gained = now - self._shown[0], fraction - self._shown[1]
+            waited = now - self._shown[0]
+            gained = fraction - self._shown[1]
             if gained > 0 and (waited >= 60 or (waited >= 5 and gained >= 0.1)):
                 self._shown = (now, fraction)
                 pace = (now - self._first[0]) / (fraction - self._first[1])
@@ -44,11 +51,14 @@ class ProgressBar:
                 print(f"{fraction:4.0%} {status}, {left} left", file=sys.stderr, flush=True)
 
     def close(self) -> None:
+        """Finish the bar, so that later output starts on a new line."""
         if self._bar is not None:
             self._bar.close()
 
 
 class _AboveTheBar(logging.Handler):
+    """Prints log messages without tearing the progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         try:
@@ -63,7 +73,9 @@ def showing_messages(*, always: bool = False) -> Iterator[None]:
     if logger.hasHandlers() and not always:
         yield
         return
-    handler, level, propagate = _AboveTheBar(), logger.level, logger.propagate
+    handler = _AboveTheBar()
+    level = logger.level
+    propagate = logger.propagate
     logger.addHandler(handler)
     logger.setLevel(level or logging.INFO)
     logger.propagate = False

@@ -10,4 +10,5 @@ def numbered(folder: Path, suffix: str) -> dict[int, Path]:
 
 
 def step_name(step: int, suffix: str) -> str:
+    """The name of a step's file. Its number is padded, so that names sort as the steps do."""
     return f"step_{step:08d}{suffix}"

@@ -18,9 +18,10 @@ _COMPRESS_FROM_CELLS = 200_000
 
 
 def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Array]) -> None:
-    """A grid of one kind of cell, with scalar fields at its points."""
-    (count, corners), dimension = cells.shape, points.shape[1]
-    packed = count >= _COMPRESS_FROM_CELLS
+    """Write a mesh of one kind of cell, with scalar fields at its points, for ParaView."""
+    count, corners = cells.shape
+    dimension = points.shape[1]
+    compressed = count >= _COMPRESS_FROM_CELLS
     sections = {
         "Points": {"Points": np.pad(points, ((0, 0), (0, 3 - dimension))).astype("<f8")},
         "Cells": {
@@ -32,22 +33,26 @@ def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Arra
     }
     with path.open("w", encoding="utf-8") as file:
         file.write('<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1"')
-        file.write(' compressor="vtkZLibDataCompressor"' * packed + ' byte_order="LittleEndian">\n')
+        if compressed:
+            file.write(' compressor="vtkZLibDataCompressor"')
+        file.write(' byte_order="LittleEndian">\n')
         file.write(f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" ')
         file.write(f'NumberOfCells="{count}">\n')
         for section, arrays in sections.items():
             file.write(f"<{section}>\n")
             for name, array in arrays.items():
                 file.write(f'<DataArray type="{_KINDS[array.dtype.str]}" Name={quoteattr(name)}')
-                file.write(' NumberOfComponents="3"' * (array.ndim == 2) + ' format="binary">\n')
-                file.write(_encoded(array.tobytes(), packed) + "\n</DataArray>\n")
+                if array.ndim == 2:
+                    file.write(' NumberOfComponents="3"')
+                file.write(' format="binary">\n')
+                file.write(_encoded(array.tobytes(), compressed) + "\n</DataArray>\n")
             file.write(f"</{section}>\n")
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _encoded(data: bytes, packed: bool) -> str:
+def _encoded(data: bytes, compressed: bool) -> str:
     """The data after VTK's header, which has its size or those of its compressed blocks."""
-    if not packed:
+    if not compressed:
         return base64.b64encode(np.array(len(data), "<u4").tobytes() + data).decode()
     blocks = [zlib.compress(data[i : i + _BLOCK], 1) for i in range(0, len(data), _BLOCK)]
     last = len(data) - _BLOCK * (len(blocks) - 1)

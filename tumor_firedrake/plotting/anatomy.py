@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -26,25 +27,29 @@ def planes_through(scenes: Sequence[Scene]) -> list[tuple[int, float]]:
 
 
 def draw_image(
-    ax: Any, image: Map, normal: int, position: float, window: Array, **style: Any
+    ax: Axes, image: Map, normal: int, position: float, window: Array, **style: Any
 ) -> None:
     """A map's values in a plane, within a window of all the domain's axes."""
     axes = [axis for axis in range(image.dimension) if axis != normal]
     x, y = np.meshgrid(*np.linspace(window[0, axes], window[1, axes], _PIXELS).T)
     points = np.full((x.size, image.dimension), position)
     points[:, axes] = np.column_stack([x.ravel(), y.ravel()])
-    extent = window[:, axes].T.ravel()
+    extent = tuple(window[:, axes].T.ravel())
     ax.imshow(image.at(points).reshape(x.shape), origin="lower", extent=extent, **style)
 
 
 def anatomy_figure(image: Map, scenes: Sequence[Scene], labels: Sequence[str], unit: str) -> Figure:
-    planes, bounds = planes_through(scenes), scenes[0].bounds
+    """The tumor's outline in up to four scenes over an image, with the `labels` as a legend.
+
+    A volume is shown in three planes. `unit` is that of length, for their titles.
+    """
+    planes = planes_through(scenes)
+    bounds = scenes[0].bounds
     window = bounds + 0.03 * np.ptp(bounds, axis=0).max() * np.array([[-1], [1]])
     colors = _COLORS[: len(scenes) - 1] + _COLORS[-1:]
     figure = Figure(figsize=(max(3.3 * len(planes), 5.5), 4.8), layout="compressed")
-    for ax, (normal, at) in zip(
-        figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True
-    ):
+    axes = figure.subplots(1, len(planes), squeeze=False)[0]
+    for ax, (normal, at) in zip(axes, planes, strict=True):
         draw_image(ax, image, normal, at, window, cmap="gray", vmin=0, vmax=330)
         for scene, color in zip(scenes, colors, strict=True):
             section = scene.section(normal, at)

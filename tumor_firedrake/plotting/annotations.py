@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..units import Units
 
-_MARKS = {"radiation": "#e08a2e", "drug": "#2a9d8f", "resection": "#2f4257"}
+_TREATMENT_COLORS = {"radiation": "#e08a2e", "drug": "#2a9d8f", "resection": "#2f4257"}
 
 
 def add_units(figure: Figure, units: Units, dimension: int) -> None:
@@ -21,21 +22,25 @@ def add_units(figure: Figure, units: Units, dimension: int) -> None:
             found = [unit for start, unit in known.items() if unit and label.startswith(start)]
             if found:
                 axis.label.set_text(f"{label} ({found[0]})")
-                axis.labelpad += 5 * (ax.name == "3d")
+                if ax.name == "3d":
+                    axis.labelpad += 5
 
 
 def time_text(time: float, units: Units) -> str:
-    if date := units.date_of(time):
+    """A time for a title, with its unit and its date where those are known."""
+    date = units.date_of(time)
+    if date:
         return f"{units.time} {time:.4g}, {date:%Y-%m-%d}"
     return f"{units.time} {time:.4g}" if units.time else f"$t$ = {time:.4g}"
 
 
-def mark_treatments(ax: Any, marks: Sequence[Mapping[str, Any]]) -> None:
-    """A line for a resection, and a tick at the foot for each dose."""
+def mark_treatments(ax: Axes, timeline: Sequence[Mapping[str, Any]]) -> None:
+    """Show treatments on a time axis: a line for a resection, and a tick for each dose."""
     limits = ax.get_xlim()
-    for row, (kind, color) in enumerate(_MARKS.items()):
-        times = [t for mark in marks if mark["kind"] == kind for t in mark["times"]]
-        if times := [t for t in times if limits[0] <= t <= limits[1]]:
+    for row, (kind, color) in enumerate(_TREATMENT_COLORS.items()):
+        times = [t for mark in timeline if mark["kind"] == kind for t in mark["times"]]
+        times = [t for t in times if limits[0] <= t <= limits[1]]
+        if times:
             low, high = (0, 1) if kind == "resection" else (0.07 * row, 0.07 * row + 0.06)
             place = ax.get_xaxis_transform()
             ax.vlines(

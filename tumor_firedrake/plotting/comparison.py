@@ -24,7 +24,11 @@ _LINES = (
 def plot_outlines(
     path: Path, snapshots: Sequence[Snapshot], error: float, worst: Array | None
 ) -> None:
-    """Both outlines, whole and about the point `worst`. In 3D, in three planes through it."""
+    """Write verify.png, which shows how far a run's outline is from that of its finer repeat.
+
+    The two `snapshots` are drawn whole and close up, about the point `worst` where they differ by
+    `error`. In three dimensions they are drawn in three planes through that point.
+    """
     scenes = [Scene(snapshot, read_symmetry(path.parent)) for snapshot in snapshots]
     window = window_around(scenes, margin=0.15)
     worst = window.mean(axis=0) if worst is None else worst

@@ -1,4 +1,7 @@
-"""The panels from which the pictures are put together."""
+"""The panels from which the pictures are put together.
+
+Each function draws into given axes. A `window` is the lower and the upper corner of what is shown.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,11 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
-from mpl_toolkits.mplot3d import proj3d
+from mpl_toolkits.mplot3d import Axes3D, proj3d
 
 from ..parameters import AXES
 from ..support.data import Array, Report
@@ -22,24 +26,28 @@ MESH_COLOR = "#2f4257"
 _TISSUE = LinearSegmentedColormap.from_list("tissue", ["#f7f4ee", "#eda27c", TUMOR_COLOR])
 _SMOOTH_FROM_TRIANGLES = 5_000
 _CELLS_ACROSS_DETAIL = 44
-_ELEVATION, _AZIMUTH = 24.0, -120.0
+_ELEVATION = 24.0
+_AZIMUTH = -120.0
 
 
 def tumor_colors() -> ScalarMappable:
+    """The color scale of u, from pale healthy tissue at −1 to red tumor at 1."""
     return ScalarMappable(Normalize(-1, 1), _TISSUE)
 
 
 def field_colors(sections: Sequence[Section], name: str = "sigma") -> ScalarMappable:
-    """One scale for all the sections."""
+    """A color scale for the nutrient or a species that spans its values in all the sections."""
     values = np.concatenate([section.field(name).ravel() for section in sections])
     low, high = (values.min(), values.max()) if values.size else (0.0, 1.0)
     if high - low <= 1e-9 * max(-low, high):
         margin = 0.05 * (abs(high) or 1)
-        low, high = low - margin, high + margin
+        low = low - margin
+        high = high + margin
     return ScalarMappable(Normalize(low, high), "viridis")
 
 
 def draw_tumor(ax: Axes, section: Section, window: Array) -> None:
+    """Fill a section with the colors of u."""
     _fill(ax, section.triangles, section.u, tumor_colors())
     _frame(ax, section, window)
 
@@ -47,17 +55,20 @@ def draw_tumor(ax: Axes, section: Section, window: Array) -> None:
 def draw_field(
     ax: Axes, section: Section, window: Array, colors: ScalarMappable, name: str = "sigma"
 ) -> None:
+    """Fill a section with the nutrient or a species, under the tumor's outline in white."""
     _fill(ax, section.triangles, section.field(name), colors)
     _lines(ax, section.interface(), color="white", linewidth=0.8, snap=False)
     _frame(ax, section, window)
 
 
 def draw_outline(ax: Axes, section: Section, window: Array, **style: Any) -> None:
+    """Draw the line u = 0 alone, with matplotlib's keywords for a line as its `style`."""
     _lines(ax, section.interface(), snap=False, **style)
     _frame(ax, section, window)
 
 
 def draw_mesh(ax: Axes, section: Section, window: Array) -> None:
+    """Draw the mesh's edges, and the tumor's outline over them."""
     part = section.within(window)
     _lines(ax, part.edges, color=MESH_COLOR, linewidth=0.18, snap=False)
     _lines(ax, part.interface(), color=TUMOR_COLOR, linewidth=1.1, snap=False)
@@ -77,8 +88,8 @@ def detail_window(section: Section, window: Array) -> Array:
     return square_inside(window, centers[np.argmax(centers @ [1.0, 0.9])], width)
 
 
-def draw_isosurface(ax: Any, triangles: Array, normals: Array, window: Array) -> None:
-    """Draw into axes that were made with `projection="3d"`."""
+def draw_isosurface(ax: Axes3D, triangles: Array, normals: Array, window: Array) -> None:
+    """Draw the surface from `Scene.isosurface` into axes made with `projection="3d"`."""
     ax.set_proj_type("ortho")
     ax.view_init(_ELEVATION, _AZIMUTH)
     ax.set(xlim=window[:, 0], ylim=window[:, 1], zlim=window[:, 2])
@@ -145,9 +156,11 @@ class _Surface(Artist):
     def __init__(self, triangles: Array, normals: Array) -> None:
         super().__init__()
         self.set_in_layout(False)
-        eye, light = _direction(_ELEVATION, _AZIMUTH), _direction(_ELEVATION + 25, _AZIMUTH - 35)
+        eye = _direction(_ELEVATION, _AZIMUTH)
+        light = _direction(_ELEVATION + 25, _AZIMUTH - 35)
         order = np.argsort(triangles[:, 0] @ eye + triangles[:, 1] @ eye + triangles[:, 2] @ eye)
-        self._triangles, normals = triangles[order], normals[order]
+        self._triangles = triangles[order]
+        normals = normals[order]
         normals[(normals @ eye).sum(axis=1) < 0] *= -1  # The inside shows where the box cuts it.
         halfway = (eye + light) / np.linalg.norm(eye + light)
         diffuse = 0.3 + 0.6 * np.maximum(normals @ light, 0) + 0.3 * abs(normals @ eye)
@@ -157,8 +170,9 @@ class _Surface(Artist):
             diffuse[..., None] * to_rgb("#c8454c") + gloss[..., None], 1
         )
 
-    def draw(self, renderer: Any) -> None:
-        ax: Any = self.axes
+    def draw(self, renderer: RendererBase) -> None:
+        """Project the triangles and draw them. matplotlib calls this when the figure is saved."""
+        ax: Axes3D = self.axes
         x, y, _ = proj3d.proj_transform(*self._triangles.reshape(-1, 3).T, ax.get_proj())
         corners = np.column_stack([x, y]).reshape(-1, 3, 2)
         context = renderer.new_gc()
@@ -167,8 +181,9 @@ class _Surface(Artist):
 
 
 def _direction(elevation: float, azimuth: float) -> Array:
-    up, around = np.radians([elevation, azimuth])
-    return np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    """The unit vector towards a viewpoint whose angles are given in degrees."""
+    theta, phi = np.radians([elevation, azimuth])
+    return np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)])
 
 
 def _column(rows: Sequence[Report], name: str) -> Array:
@@ -176,11 +191,13 @@ def _column(rows: Sequence[Report], name: str) -> Array:
 
 
 def _fill(ax: Axes, triangles: Array, values: Array, colors: ScalarMappable) -> None:
+    """Color triangles by the values at their corners."""
     if not len(triangles):
         return
     # Gouraud shading blends colors, not values, which shows unless the triangles are small.
     while len(triangles) < _SMOOTH_FROM_TRIANGLES:
-        triangles, values = _quarter(triangles), _quarter(values)
+        triangles = _quarter(triangles)
+        values = _quarter(values)
     x, y = triangles.reshape(-1, 2).T
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
     fill = ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=colors.cmap)
@@ -194,11 +211,13 @@ def _quarter(corners: Array) -> Array:
 
 
 def _lines(ax: Axes, segments: Array, **style: Any) -> None:
+    """Draw segments as one line with gaps, which is far quicker than a line for each."""
     gaps = np.full((len(segments), 1, 2), np.nan)
     ax.plot(*np.hstack([segments, gaps]).reshape(-1, 2).T, solid_capstyle="round", **style)
 
 
 def _frame(ax: Axes, section: Section, window: Array) -> None:
+    """Set the limits, ticks and labels of a section's axes."""
     ax.set(xlim=window[:, 0], ylim=window[:, 1], aspect="equal")
     for axis, index in zip((ax.xaxis, ax.yaxis), section.axes, strict=True):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

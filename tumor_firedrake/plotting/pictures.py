@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
@@ -23,6 +24,7 @@ from ..output.folder import read_annotations, read_symmetry, read_warnings
 from ..parameters import AXES
 from ..support.data import Array
 from ..support.errors import InputError
+from ..support.warning import WarningText
 from . import panels
 from .anatomy import anatomy_figure
 from .annotations import add_units, mark_treatments, time_text
@@ -53,7 +55,8 @@ STYLE: list[Any] = [
         "agg.path.chunksize": 20_000,
     },
 ]
-_TUMOR, _NUTRIENT = "tumor $u$", r"nutrient $\sigma$"
+_TUMOR = "tumor $u$"
+_NUTRIENT = r"nutrient $\sigma$"
 _MOST_WARNINGS = 6
 _WARNING_STYLE: dict[str, Any] = {
     "x": 0.015,
@@ -74,11 +77,16 @@ def plot_summary(folder: str | Path) -> Path:
     """
     with matplotlib.style.context(STYLE):
         pictures = _Pictures(Path(folder))
-        return [pictures.summary(), *pictures.anatomy()][0]
+        summary = pictures.summary()
+        pictures.anatomy()
+        return summary
 
 
 def plot_run(folder: str | Path, *, animation: bool = True) -> list[Path]:
-    """Write the summary, the animation, and for 3D the last isosurface and slices."""
+    """Draw all pictures of a run from its folder, and return their paths.
+
+    They are the summary, the animation, and in three dimensions the last isosurface and slices.
+    """
     with matplotlib.style.context(STYLE):
         pictures = _Pictures(Path(folder))
         paths = [pictures.summary(), *pictures.anatomy()]
@@ -98,9 +106,9 @@ class _Pictures:
         self.folder = folder
         self.rows = history.read_history(folder / history.NAME)
         self.mirrors = read_symmetry(folder)
-        self.units, self.marks = read_annotations(folder)
+        self.units, self.timeline = read_annotations(folder)
         self.entries = fields.read_index(folder)
-        self.damaged: set[fields.Entry] = set()
+        self.damaged: set[fields.SnapshotEntry] = set()
         self.stills = list(self._scenes(_spread(self.entries, STILLS)))
         if not self.stills:
             raise InputError(f"{folder / fields.INDEX} is missing or lists no readable snapshot")
@@ -114,21 +122,24 @@ class _Pictures:
         self.nutrient = panels.field_colors(self.sections)
 
     def summary(self) -> Path:
+        """summary.png: a column of panels for each of a few times, above the history's curves."""
         species = self.stills[-1].snapshot.species
         labels = {"sigma": _NUTRIENT} | {name: name for name in species}
         colors = {name: panels.field_colors(self.sections, name) for name in labels}
         tall = 1.85 * _aspect(self.plane) + 0.3
-        heights = [2.1] * self.solid + [tall] * (2 + len(labels))
+        surfaces = [2.1] if self.solid else []  # A 3D run has a first row of isosurfaces.
+        heights = surfaces + [tall] * (2 + len(labels))
         warning = _warning_text(read_warnings(self.folder))
         banner = 0.17 * len(warning.splitlines())
         figure = Figure(figsize=(9.6, sum(heights) + 2.5 + banner), layout="constrained")
         if warning:
             figure.suptitle(warning, **_WARNING_STYLE)
         halves = figure.add_gridspec(2, 1, height_ratios=[sum(heights) + 0.4, 2.1])
-        top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+        top = figure.add_subfigure(halves[0])
+        bottom = figure.add_subfigure(halves[1])
         grid = top.add_gridspec(len(heights), len(self.stills), height_ratios=heights)
         for column, (scene, section) in enumerate(zip(self.stills, self.sections, strict=True)):
-            rows = range(self.solid, len(heights))
+            rows = range(len(surfaces), len(heights))
             tumor, *others, mesh = (top.add_subplot(grid[row, column]) for row in rows)
             first = tumor
             if self.solid:
@@ -155,16 +166,20 @@ class _Pictures:
         mesh.text(1.06, 0.5, "mesh" + where, transform=mesh.transAxes, rotation=90, va="center")
         curves = bottom.subplots(1, 3)
         panels.draw_history(curves, self.rows, mirrored=bool(self.mirrors))
-        mark_treatments(curves[0], self.marks)
+        mark_treatments(curves[0], self.timeline)
         return self._save(figure, "summary.png")
 
     def anatomy(self) -> list[Path]:
-        if (image := read_anatomy(self.folder)) is None:
+        """anatomy.png, if the run has an image of the anatomy."""
+        image = read_anatomy(self.folder)
+        if image is None:
             return []
-        labels, unit = [self._time(scene) for scene in self.stills], self.units.length or ""
+        labels = [self._time(scene) for scene in self.stills]
+        unit = self.units.length or ""
         return [self._save(anatomy_figure(image, self.stills, labels, unit), "anatomy.png")]
 
     def isosurface(self) -> Path:
+        """isosurface.png: the last surface u = 0."""
         figure = Figure(figsize=(5.5, 5.5), layout="constrained")
         ax = figure.add_subplot(projection="3d")
         panels.draw_isosurface(ax, *self.stills[-1].isosurface(), self.cube)
@@ -172,6 +187,7 @@ class _Pictures:
         return self._save(figure, "isosurface.png")
 
     def slices(self) -> Path:
+        """slices.png: the last tumor and nutrient in three planes through the tumor."""
         scene = self.stills[-1]
         figure = Figure(figsize=(9, 5.8), layout="constrained")
         figure.suptitle(self._time(scene))
@@ -189,6 +205,7 @@ class _Pictures:
         return self._save(figure, "slices.png")
 
     def animation(self) -> Path:
+        """animation.gif: tumor and nutrient, in snapshots spread evenly over the run."""
         entries = _spread(self.entries, MOST_FRAMES)
         scenes = tqdm(self._scenes(entries), "animation", len(entries), leave=False, disable=None)
         frames = [self._frame(scene) for scene in scenes]
@@ -230,14 +247,16 @@ class _Pictures:
         figure.clear()
         return pixels
 
-    def _scenes(self, entries: Sequence[fields.Entry]) -> Iterator[Scene]:
+    def _scenes(self, entries: Sequence[fields.SnapshotEntry]) -> Iterator[Scene]:
+        """The snapshots of some entries, read one at a time. Damaged ones are left out."""
         for entry in entries:
             if entry not in self.damaged:
                 try:
                     yield Scene(fields.read_snapshot(self.folder, entry), self.mirrors)
                 except InputError as error:
                     self.damaged.add(entry)
-                    logger.warning("%s; the pictures leave it out", error)
+                    text = f"{error}; the pictures leave it out"
+                    logger.warning(WarningText("damaged-snapshot", text))
 
     def _section(self, scene: Scene) -> Section:
         return scene.section(2, self.height).within(self.plane)
@@ -258,7 +277,7 @@ class _Pictures:
         return self.folder / name
 
 
-def _spread(entries: list[fields.Entry], count: int) -> list[fields.Entry]:
+def _spread(entries: list[fields.SnapshotEntry], count: int) -> list[fields.SnapshotEntry]:
     """At most `count` snapshots, from the first to the last, spread evenly in time."""
     if len(entries) <= count:
         return entries
@@ -271,6 +290,7 @@ def _spread(entries: list[fields.Entry], count: int) -> list[fields.Entry]:
 
 
 def _warning_text(warnings: Sequence[str]) -> str:
+    """The first few warnings, wrapped to stand above the summary."""
     shown = [f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]]
     if len(warnings) > len(shown):
         shown.append(f"run.json has {len(warnings) - len(shown)} more.")
@@ -282,7 +302,7 @@ def _aspect(window: Array) -> float:
     return float(np.clip(height / width, 0.4, 1.5))
 
 
-def _colorbar(ax: Any, colors: ScalarMappable, label: str) -> None:
+def _colorbar(ax: Axes, colors: ScalarMappable, label: str) -> None:
     bar = ax.figure.colorbar(colors, cax=ax.inset_axes((1.05, 0, 0.05, 1)), label=label)
     bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.ax.ticklabel_format(useOffset=False)

@@ -149,9 +149,9 @@ class Scene:
 
 
 def window_around(scenes: Sequence[Scene], margin: float = 0.35) -> Array:
-    """A square or cube that holds the tumor in every scene, as far as the domain reaches."""
+    """A square or cube that holds the tumor in every scene, as far as the domain extends."""
     domain = scenes[0].bounds
-    tumors = [bounds for scene in scenes if (bounds := scene.tumor_bounds()) is not None]
+    tumors = [bounds for bounds in map(Scene.tumor_bounds, scenes) if bounds is not None]
     if not tumors:
         return domain
     corners = np.vstack(tumors)

@@ -1,19 +1,23 @@
-"""What every shape can do."""
+"""The interface of all shapes, and the profile that they have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from ..support.data import Array
 from ..support.errors import InputError
 
-Bounds = tuple[Sequence[float], Sequence[float]]
+Bounds = tuple[Sequence[float], Sequence[float]]  # the lower and upper corners of a box
 
 
 class Shape(ABC):
-    """An initial phase field that can be evaluated anywhere, and so afresh on each finer mesh."""
+    """An initial phase field that can be evaluated anywhere, and so afresh on each finer mesh.
+
+    A shape of your own needs only `profile`. With `seeds`, the first mesh also finds parts of it
+    that are smaller than a coarse cell.
+    """
 
     name: ClassVar[str] = "initial"
 
@@ -45,20 +49,28 @@ class Shape(ABC):
             raise InputError(f"the {self.name} shape {fault} domain, {span_text(lower, upper)}")
 
     def _dimensions(self) -> tuple[int, ...]:
+        """The dimensions in which the shape exists."""
         return (2, 3)
 
 
 def tanh_profile(distance: Array, epsilon: float) -> Array:
+    """u = tanh(d / (√2 ε)) at the signed distance d, which is positive in the tumor.
+
+    It is the flat interface in equilibrium under the quartic double-well potential.
+    """
     return np.tanh(distance / (np.sqrt(2) * epsilon))
 
 
-def within(points: Array, lower: Any, upper: Any) -> Array:
+def within(points: Array, lower: Sequence[float], upper: Sequence[float]) -> Array:
+    """Whether each of the (n, d) points lies in the closed box with these corners."""
     return np.asarray(((points >= lower) & (points <= upper)).all(axis=1))
 
 
-def point_text(coordinates: Any) -> str:
+def point_text(coordinates: Iterable[float]) -> str:
+    """A point for a message, as in (0.5, 2)."""
     return f"({', '.join(f'{x:g}' for x in coordinates)})"
 
 
-def span_text(lower: Sequence[float], upper: Sequence[float]) -> str:
+def span_text(lower: Iterable[float], upper: Iterable[float]) -> str:
+    """The clause of a message that gives a box's corners."""
     return f"which reaches from {point_text(lower)} to {point_text(upper)}"

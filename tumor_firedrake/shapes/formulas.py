@@ -1,4 +1,4 @@
-"""Shapes given by a formula."""
+"""Shapes given by a formula: the initial tumors of the paper's experiments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from .base import Shape, point_text, span_text, tanh_profile
 
 @dataclass(frozen=True)
 class Balls(Shape):
-    """Discs or balls: the sum of their profiles, plus their number less one."""
+    """One or more discs or balls, with the given `centers` and `radii`.
+
+    u = Σᵢ tanh((rᵢ − |x − cᵢ|) / (√2 ε)) + n − 1, which is −1 outside all n of them.
+    """
 
     name = "balls"
     REACH = 17  # times ε: beyond this a ball's profile is within 1e-10 of −1
@@ -40,26 +43,30 @@ class Balls(Shape):
         object.__setattr__(self, "radii", radii)
 
     def profile(self, points: Array, epsilon: float) -> Array:
+        """The sum of the balls' profiles. With many balls, each is evaluated only near itself."""
 
-        centers, radii = np.array(self.centers), np.array(self.radii)
+        centers = np.array(self.centers)
+        radii = np.array(self.radii)
         if len(radii) <= self._FEW:
             u = np.full(len(points), len(radii) - 1.0)
             for center, radius in zip(centers, radii, strict=True):
                 u += tanh_profile(radius - np.linalg.norm(points - center, axis=1), epsilon)
             return u
-        # Each ball adds only to the points within its reach. Those of like size go together.
-        u, tree = np.full(len(points), -1.0), search_tree(points)
-        for some in np.array_split(np.argsort(radii), len(radii) // self._FEW):
-            reach = radii[some[-1]] + self.REACH * epsilon
-            pairs = search_tree(centers[some]).sparse_distance_matrix(
-                tree, reach, output_type="ndarray"
+        # Each ball adds only to the points near it. Those of like size go together.
+        u = np.full(len(points), -1.0)
+        tree = search_tree(points)
+        for group in np.array_split(np.argsort(radii), len(radii) // self._FEW):
+            cutoff = radii[group[-1]] + self.REACH * epsilon
+            pairs = search_tree(centers[group]).sparse_distance_matrix(
+                tree, cutoff, output_type="ndarray"
             )
             np.add.at(
-                u, pairs["j"], 1 + tanh_profile(radii[some][pairs["i"]] - pairs["v"], epsilon)
+                u, pairs["j"], 1 + tanh_profile(radii[group][pairs["i"]] - pairs["v"], epsilon)
             )
         return u
 
     def seeds(self, dimension: int) -> Array:
+        """Points all round each ball, or along the axes only if there are very many balls."""
         rays = _directions(dimension)
         if len(self.radii) * len(rays) > 50_000:
             rays = np.vstack([np.eye(dimension), -np.eye(dimension)])
@@ -67,6 +74,7 @@ class Balls(Shape):
         return seeds.reshape(-1, dimension)
 
     def check(self, lower: Sequence[float], upper: Sequence[float]) -> None:
+        """Refuse any ball whose surface does not pass through the box."""
         if len(lower) != len(self.centers[0]):
             raise InputError(
                 f"centers have {len(self.centers[0])} coordinates, "
@@ -84,7 +92,7 @@ class Balls(Shape):
 
 
 @dataclass(frozen=True)
-class _Star(Shape):
+class _StarShaped(Shape):
     """A shape about the origin whose boundary each ray crosses once."""
 
     radius: float = 2.0
@@ -93,32 +101,37 @@ class _Star(Shape):
         object.__setattr__(self, "radius", checks.number("radius", self.radius, above=0))
 
 
-class Superellipse(_Star):
+class Superellipse(_StarShaped):
     """The ball of the 5/2-norm about the origin: a rounded square or cube."""
 
     name = "superellipse"
 
     def profile(self, points: Array, epsilon: float) -> Array:
+        """u = tanh((R − ‖x‖) / (√2 ε)), in the 5/2-norm."""
         return tanh_profile(self.radius - np.linalg.norm(points, ord=2.5, axis=1), epsilon)
 
     def seeds(self, dimension: int) -> Array:
+        """Points all round the outline ‖x‖ = R."""
         rays = _directions(dimension)
         return self.radius * rays / np.linalg.norm(rays, ord=2.5, axis=1, keepdims=True)
 
 
-class FourFinger(_Star):
+class FourFinger(_StarShaped):
     """The plane shape r < R₀(1 + 0.4 cos 4θ + 0.1 cos 8θ), with θ measured from the diagonal."""
 
     name = "four_finger"
 
     def profile(self, points: Array, epsilon: float) -> Array:
-        return tanh_profile(self._reach(points) - np.linalg.norm(points, axis=1), epsilon)
+        """u = tanh((R(θ) − r) / (√2 ε)), where r = R(θ) is the outline."""
+        return tanh_profile(self._outline_radius(points) - np.linalg.norm(points, axis=1), epsilon)
 
     def seeds(self, dimension: int) -> Array:
+        """Points of the outline at 64 angles."""
         rays = _directions(dimension)
-        return self._reach(rays)[:, None] * rays
+        return self._outline_radius(rays)[:, None] * rays
 
-    def _reach(self, points: Array) -> Array:
+    def _outline_radius(self, points: Array) -> Array:
+        """R(θ) in the direction of each point."""
         theta = np.arctan2(points[:, 1], points[:, 0]) - np.pi / 4
         return self.radius * (1 + 0.4 * np.cos(4 * theta) + 0.1 * np.cos(8 * theta))
 
@@ -140,11 +153,14 @@ class Cassini(Shape):
         object.__setattr__(self, "b", checks.number("b", self.b, above=1e-50, below=1e50))
 
     def profile(self, points: Array, epsilon: float) -> Array:
-        a, b = self.a, self.b
+        """u = tanh(−C / (√2 ε b²)), with C = (|x|² + a²)² − 4a²x₁² − b⁴."""
+        a = self.a
+        b = self.b
         C = ((points**2).sum(axis=1) + a**2) ** 2 - 4 * a**2 * points[:, 0] ** 2 - b**4
         return tanh_profile(-C / b**2, epsilon)
 
     def seeds(self, dimension: int) -> Array:
+        """Points all round the oval C = 0, and in three dimensions on its rotated copies."""
         # In the complex plane the oval is |z² − a²| = b².
         half = np.sqrt(self.a**2 + self.b**2 * (_directions(2) @ [1, 1j]))
         z = np.concatenate([half, -half])

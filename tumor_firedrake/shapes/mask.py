@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from .base import Bounds, tanh_profile
 from .pixels import Pieces
 from .sampled import Sampled, crossings, interpolate, thin_out
 
-_NUDGE = 1e-7 * np.sqrt([2.0, 3.0, 5.0])
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+_NUDGE = 1e-7 * np.sqrt([2.0, 3.0, 5.0])  # of a pixel, in a direction that no lattice has
 
 
 class Mask(Sampled):
@@ -55,10 +58,12 @@ class Mask(Sampled):
         self.bounds = bounds
 
     def profile(self, points: Array, epsilon: float) -> Array:
+        """u = tanh(d / (√2 ε)), where d is the signed distance to the outline."""
         return tanh_profile(self.distance(points, reach=20 * epsilon), epsilon)
 
     def seeds(self, dimension: int) -> Array:
-        return self.points(thin_out(self._crossed[0].data))
+        """Points at which the outline passes between pixels, thinned out if there are many."""
+        return self.points(thin_out(self._crossings[0].data))
 
     def distance(self, points: Array, reach: float = np.inf) -> Array:
         """The signed distance, positive inside. Beyond `reach` it may be given as infinite."""
@@ -69,26 +74,28 @@ class Mask(Sampled):
             result[close] = self._between_pixels(at[close])
         far = np.isnan(result)
         sign = np.where(self._inside(np.floor(at[far] + 0.5).T), 1.0, -1.0)
-        result[far] = sign * self._gap(points[far], reach)
+        result[far] = sign * self._unsigned_distance(points[far], reach)
         return result
 
     @cached_property
     def pieces(self) -> Pieces:
+        """The tumor's pixels, grouped into connected components."""
         return Pieces(self.values)
 
     def _between_pixels(self, at: Array) -> Array:
         """The signed distance, linear between the pixels near the outline; NaN beyond them."""
         first = np.floor(at).astype(int)
-        origin, box = first.min(axis=0), np.ptp(first, axis=0) + 2
+        origin = first.min(axis=0)
+        box = np.ptp(first, axis=0) + 2
         corners = np.array(list(np.ndindex(*[2] * len(box))))
         cells, cell = np.unique(np.ravel_multi_index((first - origin).T, box), return_inverse=True)
         keys = np.add.outer(np.ravel_multi_index(corners.T, box), cells)
         unique, position = np.unique(keys, return_inverse=True)
         pixels = np.column_stack(np.unravel_index(unique, box)) + origin
         near = self._near(pixels, self._BAND)
-        least = 0.02 * np.linalg.norm(self.affine[:-1, :-1], axis=0).min()
+        least = 0.02 * self.pixel_sizes.min()
         gap = np.full(len(pixels), np.nan)
-        gap[near] = np.maximum(self._gap(self.points(pixels[near]), np.inf), least)
+        gap[near] = np.maximum(self._unsigned_distance(self.points(pixels[near]), np.inf), least)
         table = np.where(self._inside(pixels.T), gap, -gap)[position.reshape(keys.shape)]
         result = np.zeros(len(at))
         for corner, values in zip(corners, table, strict=True):
@@ -97,19 +104,19 @@ class Mask(Sampled):
 
     def _near(self, at: Array, pixels: int) -> Array:
         """Whether the outline comes within so many pixels along every axis."""
-        gap = self._crossed[0].query(at, p=np.inf, distance_upper_bound=pixels + 1e-9)[0]
+        gap = self._crossings[0].query(at, p=np.inf, distance_upper_bound=pixels + 1e-9)[0]
         return np.isfinite(gap)
 
     def _inside(self, indices: Sequence[Array] | Array) -> Array:
         """The pixels at one array of indices for each axis, which may pass the image's edges."""
-        axes = list(zip(indices, self.values.shape, self._continued, strict=True))
+        axes = list(zip(indices, self.values.shape, self._open_edges, strict=True))
         result = self.values[tuple(np.clip(i, 0, n - 1).astype(int) for i, n, _ in axes)]
         for i, n, (below, above) in axes:
             result &= ((i >= 0) | below) & ((i < n) | above)
         return result
 
     @cached_property
-    def _continued(self) -> Array:
+    def _open_edges(self) -> Array:
         """For each axis and side, whether the tumor goes on past that edge of the image."""
         result = np.zeros((self.values.ndim, 2), dtype=bool)
         for axis, side in itertools.product(range(self.values.ndim), (0, -1)):
@@ -123,10 +130,15 @@ class Mask(Sampled):
         return result
 
     @cached_property
-    def _crossed(self) -> tuple[Any, Array]:
-        """A k-d tree of the indices at which the outline passes between pixels, and its slopes."""
+    def _crossings(self) -> tuple["KDTree", Array]:
+        """A k-d tree of where the outline passes between pixels, and the gradients there.
 
-        pieces, room = self.pieces, 2 * self._MARGIN + 1.0
+        Both are in the image's indices. The gradients are those of the smoothed image, and so are
+        normal to the outline. Pieces that lie far apart are smoothed one by one.
+        """
+
+        pieces = self.pieces
+        room = 2 * self._MARGIN + 1.0
         large = pieces.sizes > self._SPECK
         whole = (pieces.last.max(axis=0) - pieces.first.min(axis=0) + room).prod()
         apart = (pieces.last - pieces.first + room)[large].prod(axis=1).sum()
@@ -136,12 +148,13 @@ class Mask(Sampled):
             parts = list(self._faces(pieces.pixels[~large[pieces.numbers]]))
             for pixels in pieces.each(large):
                 parts += self._smoothed(pixels)
-        places, slopes = map(np.concatenate, zip(*parts, strict=True))
-        return search_tree(places), slopes
+        places, gradients = map(np.concatenate, zip(*parts, strict=True))
+        return search_tree(places), gradients
 
     def _smoothed(self, pixels: Array) -> Iterator[tuple[Array, Array]]:
-        """Places and slopes on the smooth outline of these pixels, from a window about them."""
-        start, stop = pixels.min(axis=0) - self._MARGIN, pixels.max(axis=0) + self._MARGIN + 1
+        """Places and gradients on the smooth outline of these pixels, from a window about them."""
+        start = pixels.min(axis=0) - self._MARGIN
+        stop = pixels.max(axis=0) + self._MARGIN + 1
         level = _smooth(self._inside(np.ix_(*map(np.arange, start, stop))))
         own = np.zeros(level.shape, dtype=bool)
         own[tuple((pixels - start).T)] = True
@@ -152,34 +165,33 @@ class Mask(Sampled):
             at = at[np.logical_or(*(own[tuple(end.T)] for end in ends))]
             # Short differences along the crossed edge, so that a thin feature keeps its two sides.
             widths = np.where(steps[axis], 0.05, 1.0)
-            rises = [
+            differences = [
                 interpolate(level, at + step) - interpolate(level, at - step)
                 for step in steps * widths
             ]
-            yield at + start, np.column_stack(rises) / widths
+            yield at + start, np.column_stack(differences) / widths
 
     def _faces(self, pixels: Array) -> Iterator[tuple[Array, Array]]:
-        """Places and slopes on the bare faces of these pixels."""
+        """Places and gradients on the bare faces of these pixels."""
         for step in (*np.eye(self.values.ndim), *-np.eye(self.values.ndim)):
             at = pixels[~self._inside((pixels + step).T)] + step / 2
             yield at, np.broadcast_to(step, at.shape)
 
     @cached_property
-    def _outline(self) -> tuple[Any, Array]:
+    def _outline(self) -> tuple["KDTree", Array]:
         """A k-d tree of points on the outline, and the unit normal at each."""
-
-        places, slopes = self._crossed
-        normals = slopes @ np.linalg.inv(self.affine[:-1, :-1])
+        places, gradients = self._crossings
+        normals = gradients @ np.linalg.inv(self.affine[:-1, :-1])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         return search_tree(self.points(places.data)), normals
 
-    def _gap(self, points: Array, reach: float) -> Array:
+    def _unsigned_distance(self, points: Array, cutoff: float) -> Array:
         """The distance to the outline, taken as a pixel-sized tangent disc at its nearest point."""
         tree, normals = self._outline
         radius = np.linalg.norm(self.affine[:-1, :-1]) / 2
         # Else round-off, and so the unit of length, would choose between equally near points.
         nudged = points + radius * _NUDGE[: points.shape[1]]
-        gap, nearest = tree.query(nudged, distance_upper_bound=reach + radius)
+        gap, nearest = tree.query(nudged, distance_upper_bound=cutoff + radius)
         found = np.isfinite(gap)
         offset = points[found] - tree.data[nearest[found]]
         across = (offset * normals[nearest[found]]).sum(axis=1)
@@ -188,7 +200,11 @@ class Mask(Sampled):
 
 
 def _smooth(inside: Array) -> Array:
-    """A function, positive at exactly the given pixels, whose zero set has no staircase."""
+    """A function, positive at exactly the given pixels, whose zero set has no staircase.
+
+    It is the blurred sign of the mask, with the shrinkage from blurring extrapolated away. Parts
+    too thin to survive the blur keep their pixels' outline.
+    """
     from scipy.ndimage import gaussian_filter, maximum_filter
 
     sign = np.where(inside, np.float32(1), np.float32(-1))

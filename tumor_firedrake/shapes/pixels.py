@@ -20,9 +20,16 @@ def marked(image: Array, most: int | None = None) -> Array:
 
 
 class Pieces:
-    """The sets of true pixels that touch, be it only at a corner.
+    """The connected components of a mask: sets of true pixels that touch, be it only at a corner.
 
-    They are joined row by row, since labelling the whole image would take four bytes a pixel.
+    They are found by joining runs of pixels row by row, since labelling the whole image would take
+    four bytes a pixel.
+
+    Attributes:
+        pixels: the (n, d) indices of all true pixels, piece by piece.
+        numbers: the piece of each of those.
+        sizes: the number of pixels in each piece.
+        first, last: the lowest and highest indices of each piece, which are its bounding box.
     """
 
     def __init__(self, image: Array) -> None:
@@ -34,13 +41,20 @@ class Pieces:
         pixels = marked(image)
         keys = pixels @ strides
         order = np.argsort(keys)
-        keys, pixels = keys[order], pixels[order]
+        keys = keys[order]
+        pixels = pixels[order]
+
+        # The runs of consecutive pixels along the last axis.
         begins = np.flatnonzero(np.diff(keys, prepend=-2) != 1)
         lengths = np.diff(begins, append=len(keys))
-        starts, ends = keys[begins], keys[begins] + lengths - 1
+        starts = keys[begins]
+        ends = keys[begins] + lengths - 1
+
+        # Link each run to those that it touches in the later ones of its neighbouring rows.
         links = []
         for step in itertools.product((-1, 0, 1), repeat=image.ndim - 1):
-            if (offset := strides[:-1] @ step) > 0:
+            offset = strides[:-1] @ step
+            if offset > 0:
                 low = np.searchsorted(ends, starts + offset - 1)
                 run, rank = ragged_indices(
                     np.searchsorted(starts, ends + offset + 1, "right") - low
@@ -50,11 +64,11 @@ class Pieces:
         graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=[len(starts)] * 2)
         numbers = np.repeat(connected_components(graph, directed=False)[1], lengths)
         order = np.argsort(numbers, kind="stable")
-        self.pixels: Array = pixels[order]  # piece by piece
-        self.numbers: Array = numbers[order]  # of each pixel's piece
+        self.pixels: Array = pixels[order]
+        self.numbers: Array = numbers[order]
         self.sizes: Array = np.bincount(numbers)
         self._begins = np.cumsum(self.sizes) - self.sizes
-        self.first: Array = np.minimum.reduceat(self.pixels, self._begins)  # corners of the boxes
+        self.first: Array = np.minimum.reduceat(self.pixels, self._begins)
         self.last: Array = np.maximum.reduceat(self.pixels, self._begins)
 
     def each(self, chosen: Array) -> Iterator[Array]:
@@ -66,7 +80,8 @@ class Pieces:
         """The number of holes of fewer than `below` pixels in the pieces, and their pixels."""
         from scipy.ndimage import label
 
-        count, found = 0, [self.pixels[:0]]
+        count = 0
+        found = [self.pixels[:0]]
         for pixels in self.each(self.sizes >= 3 ** self.pixels.shape[1] - 1):
             start = pixels.min(axis=0) - 1
             empty = np.ones(np.ptp(pixels, axis=0) + 3, dtype=bool)

@@ -11,7 +11,10 @@ from .base import Shape
 
 
 class Sampled(Shape):
-    """A shape given by `values[i, j(, k)]` at the points `affine @ (i, j(, k), 1)`."""
+    """A shape on a regular grid, such as an image: the base of masks and fields.
+
+    `values[i, j(, k)]` belongs to the point `affine @ (i, j(, k), 1)` of the domain.
+    """
 
     description = ""  # one line on what was read, if it came from a file
     warnings: list[WarningText]  # what had to be guessed in reading it
@@ -19,10 +22,12 @@ class Sampled(Shape):
     def __init__(self, values: Array, affine: Array) -> None:
         if values.ndim not in (2, 3) or values.size == 0:
             raise InputError(f"a {self.name} must have 2 or 3 axes, not the shape {values.shape}")
-        self.values, self.warnings = values, []
+        self.values = values
+        self.warnings = []
         self.affine = np.asarray(affine, dtype=float)
 
     def profile(self, points: Array, epsilon: float) -> Array:
+        """The values, interpolated linearly. They are u already, so ε plays no part."""
         return interpolate(self.values, self.indices(points))
 
     def points(self, indices: Array | None = None) -> Array:
@@ -69,10 +74,15 @@ class Field(Sampled):
         super().__init__(values, affine)
 
     def seeds(self, dimension: int) -> Array:
+        """Points at which u changes sign between neighbours of the grid."""
         return self.points(thin_out(np.concatenate([at for _, at in crossings(self.values)])))
 
     def check(self, lower: Sequence[float], upper: Sequence[float]) -> None:
-        # A field needs no interface: small noise about a constant is a common start.
+        """Refuse only a box of the wrong dimension.
+
+        A field needs no interface: small noise about a constant is a common start.
+        """
+
         if len(lower) != self.values.ndim:
             super().check(lower, upper)
 
@@ -81,7 +91,8 @@ def crossings(values: Array) -> Iterator[tuple[int, Array]]:
     """For each axis, the fractional indices at which the values change sign along it."""
     for axis, step in enumerate(np.eye(values.ndim, dtype=int)):
         first = np.argwhere(np.diff(values > 0, axis=axis))
-        a, b = values[tuple(first.T)], values[tuple((first + step).T)]
+        a = values[tuple(first.T)]
+        b = values[tuple((first + step).T)]
         yield axis, first + np.outer(a / (a - b), step)
 
 
@@ -99,6 +110,7 @@ def thin_out(indices: Array, most: int = 20_000) -> Array:
 
 
 def interpolate(values: Array, indices: Array, order: int = 1) -> Array:
+    """An array's values at (n, d) fractional indices; beyond its edges, those at the edge."""
     from scipy.ndimage import map_coordinates
 
     clipped = np.clip(indices, 0, np.subtract(values.shape, 1))
