@@ -71,7 +71,11 @@ class Map:
         self._margin = margin
 
     def at(self, points: ArrayLike) -> Array:
-        """The values at (n, d) points, as an array of the shape (n, *value_shape)."""
+        """The values at (n, d) points, as an array of the shape (n, *value_shape).
+
+        Raises InputError for a point beyond the map or at a NaN, unless the map has a value for
+        `outside`.
+        """
         points = _numbers("points", points)
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise InputError(
@@ -190,7 +194,11 @@ class ByTissue:
         return ByTissue({**self.values, **changes}, self.shares, self.tensor)
 
     def weights(self, points: Array) -> dict[str, Array]:
-        """The weight of each of the `values` at (n, d) points. At each point they add up to 1."""
+        """The weight of each of the `values` at (n, d) points. At each point they add up to 1.
+
+        Fractions that add up to slightly more than 1, as interpolation leaves them, are scaled
+        down. Beyond 1.1 the tissues are taken to overlap, and InputError is raised.
+        """
         found = {name: fraction.at(points) for name, fraction in self.shares.items()}
         total = sum(found.values(), np.zeros(len(points)))
         if total.max() > _OVERLAP or any(fraction.min() < -1e-6 for fraction in found.values()):

@@ -25,6 +25,11 @@ class Units:
     """The units that all numbers of a run are in, and the date of time 0. Any may be left out.
 
     Scans are converted to `length`, and dates to `time`, which is the day if only `start` is given.
+
+    Args:
+        length: µm, mm, cm, m or pixel.
+        time: second, minute, hour, day, week or year.
+        start: the date of time 0, perhaps with a time of day.
     """
 
     length: str | None = None

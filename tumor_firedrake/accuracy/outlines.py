@@ -32,6 +32,9 @@ def separation(first: Array, second: Array) -> tuple[float, Array | None]:
     """The Hausdorff distance between two sets of segments or triangles, and where it is taken.
 
     If just one is empty, a tumor has vanished in one run: the other's half width stands for it.
+
+    The distance is max(max_{x ∈ A} dist(x, B), max_{y ∈ B} dist(y, A)), with x and y running over
+    the corners of the pieces.
     """
     if not len(first) or not len(second):
         corners = np.concatenate([first, second]).reshape(-1, first.shape[-1])

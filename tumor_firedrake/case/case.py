@@ -143,13 +143,21 @@ class Case:
         return case_of(tables_of(self, str), changes, self.folder, self.allow_python)
 
     def save(self, folder: Path, name: str = "case.toml") -> Path:
-        """Write the case with its defaults filled in, and copy its files to `folder/inputs`."""
+        """Write the case with its defaults filled in, and copy its files to `folder/inputs`.
+
+        The folder can then be moved, and gives the same run even if a default changes in a later
+        release. Returns the path of the case file.
+        """
         folder = Path(folder)
         write_case(self, folder, name)
         return folder / name
 
     def export_mask(self, snapshot: Snapshot, folder: Path) -> Path | None:
-        """If the run began from a mask, write u > 0 on that mask's grid as `final_mask`."""
+        """If the run began from a mask, write u > 0 on that mask's grid as `final_mask`.
+
+        The file has the initial mask's format, so that a viewer lays it over the scan. Returns its
+        path, or None if the run began from another shape.
+        """
         return self.mask.export(snapshot, Path(folder)) if self.mask else None
 
     def read_observation(self, path: str | Path) -> Sampled:
@@ -184,9 +192,12 @@ class Case:
 def load_case(
     source: str | Path, overrides: Sequence[str] = (), *, allow_python: bool = False
 ) -> Case:
-    """Read a case file or a built-in case, with overrides of the form `table.key=value`.
+    """Read and check a case, without importing Firedrake. Any fault raises InputError.
 
-    `allow_python` admits PETSc options that load code or use files.
+    Args:
+        source: the path of a case file, or the name of a built-in case.
+        overrides: changes of the form `table.key=value`, as `--set` takes them.
+        allow_python: admits PETSc options that load code or use files.
     """
     origin = str(source)
     path = Path(os.path.expanduser(source))

@@ -39,7 +39,11 @@ def count_nodes(domain: Box | Grid) -> float:
 
 
 def check_inside(shape: Shape, domain: Box | Grid, epsilon: float) -> None:
-    """Refuse a shape that misses the domain, be it only by lying in a hole of the mesh."""
+    """Refuse a shape that misses the domain, be it only by lying in a hole of the mesh.
+
+    On a mesh, a shape may be too small to hold any node. It is then sampled on a regular grid about
+    its outline, and some sample with tumor must lie in a cell.
+    """
     bounds = bounds_of(domain)
     shape.check(*bounds)
     if isinstance(shape, Balls):

@@ -99,7 +99,11 @@ def _dates_as_times(table: Tables, key: str, units: Units) -> Tables:
 
 
 def _read_files(tables: Tables, find: Finder, case: dict[str, Any]) -> None:
-    """Add the domain, the shape and all that follows an image. An organ is meshed last."""
+    """Add the domain, the shape and all that follows an image. An organ is meshed last.
+
+    The order follows what depends on what. The organ or the initial mask sets the frame of all
+    other images, the tissues enter the parameters, and ε sets the organ's cells.
+    """
     limits = case["limits"]
     units = case["units"]
     domain_table = tables.get("domain", {})

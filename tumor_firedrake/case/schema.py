@@ -1,4 +1,8 @@
-"""The tables and keys of a case file, and how overrides change them."""
+"""The tables and keys of a case file, and how overrides change them.
+
+Most tables are dataclasses, whose fields are their keys and which check their own values. So a new
+field of `TimeStepping`, for instance, is a new key of [time] without any change here.
+"""
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -118,7 +122,11 @@ def named_file(table: Tables, dotted: str, find: Finder) -> Path:
 
 
 def build(kind: type[T], table: Tables, owner: str = "this table") -> T:
-    """The dataclass whose fields are the table's keys."""
+    """The dataclass whose fields are the table's keys.
+
+    It refuses a key that the class lacks, and a missing one that has no default. `owner` names the
+    class in the message, as "the glss model" does.
+    """
     only(table, keys_of(kind), owner)
     for field in fields(kind):  # type: ignore[arg-type]
         if field.default is MISSING:

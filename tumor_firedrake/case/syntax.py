@@ -24,7 +24,11 @@ _HINTS = {
 
 
 def parse(text: str, origin: str) -> Tables:
-    """The tables of a case file. `origin` names it in messages."""
+    """The tables of a case file. `origin` names it in messages.
+
+    The text is TOML, read leniently: keys and booleans in any letter case, and no-break spaces as
+    spaces. A fault is reported with its line and, where one is recognised, its likely cause.
+    """
     # Word processors and web pages bring no-break spaces; spreadsheets and Python, TRUE and True.
     text = re.sub(r"(?m)^[^\"'\n]+", lambda code: code[0].replace("\xa0", " "), text)
     text = re.sub(r"(?im)=[ \t]*(true|false)[ \t]*(#.*)?$", lambda end: end[0].lower(), text)
@@ -107,7 +111,11 @@ def with_line(message: str, text: str, origin: str, overridden: list[str]) -> st
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    """The dotted key and the value of `table.key=value`. The value None removes the key."""
+    """The dotted key and the value of `table.key=value`. The value None removes the key.
+
+    The value is TOML, except that words need no quotation marks, which a shell would strip. The
+    word `none` gives None.
+    """
     key, equals, text = (part.strip() for part in override.partition("="))
     key = key.lower()
     if not equals or not text or not re.fullmatch(r"[\w-]+(\.[\w-]+){0,20}", key):

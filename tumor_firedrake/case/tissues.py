@@ -65,7 +65,11 @@ def tables_in(parameters: ModelParameters) -> dict[str, ByTissue]:
 
 
 def check_cover(parameters: ModelParameters, domain: Box | Grid) -> None:
-    """Refuse tissues that overlap, miss the domain, or leave much of it without a value."""
+    """Refuse tissues that overlap, miss the domain, or leave much of it without a value.
+
+    The part that no tissue covers is measured with the nodes' lumped masses on a mesh, and on a
+    regular grid in a box.
+    """
     tables = tables_in(parameters)
     if not tables:
         return

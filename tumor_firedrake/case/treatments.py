@@ -48,7 +48,14 @@ def check_tables(entries: Any) -> list[Tables]:
 def read_treatments(
     tables: Sequence[Tables], frame: Frame, units: Units, find: Finder
 ) -> tuple[tuple[Treatment, ...], tuple[WarningText, ...]]:
-    """The treatments, and warnings of what was guessed in reading them."""
+    """The treatments, and warnings of what was guessed in reading them.
+
+    Args:
+        tables: from `check_tables`.
+        frame: places dose maps and the masks of resections.
+        units: turn dates into times.
+        find: locates the files that the tables name.
+    """
     treatments = []
     warnings = list[WarningText]()
     for number, table in enumerate(tables, start=1):

@@ -1,4 +1,8 @@
-"""Warnings of cases that can run, but are probably not what was meant."""
+"""Warnings of cases that can run, but are probably not what was meant.
+
+Each function checks one thing, and returns a list that is empty if all is well. `Case.warnings`
+gathers them, with those that arose in reading the files. docs/case-files.md lists their kinds.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -26,7 +30,10 @@ TREATMENT_BEFORE_START = "treatment-before-start"  # a kind of warning that a fo
 
 
 def cut_warnings(shape: Shape, domain: Box | Grid) -> list[WarningText]:
-    """A warning of tumor that lies outside the domain, other than beyond a mirror plane."""
+    """A warning of tumor that lies outside the domain, other than beyond a mirror plane.
+
+    For a mask it counts pixels, and for a formula points of the outline.
+    """
     if isinstance(shape, Field):
         return []
     extent = f"the domain, {span_text(*bounds_of(domain))}"

@@ -123,7 +123,10 @@ def _plain(value: Any, refer: Callable[[Path], str]) -> Any:
 
 
 def _copy(file: Path, folder: Path) -> Path:
-    """A copy in `folder/inputs`, with any data files, numbered if others there have its name."""
+    """A copy in `folder/inputs`, with any data files, numbered if others there have its name.
+
+    A file that is there already with the same content is used again, so saving twice adds nothing.
+    """
     parts = bundle(file)
     inputs = folder / "inputs"
     for number in itertools.count(1):

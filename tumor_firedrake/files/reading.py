@@ -93,7 +93,11 @@ def refuse_dicom(path: Path) -> None:
 
 @contextmanager
 def library_log(name: str) -> Iterator[list[logging.LogRecord]]:
-    """Collect what a library logs, in place of printing it."""
+    """Collect what a library logs, in place of printing it.
+
+    nibabel and tifffile only log some kinds of damage. The readers turn those records into warnings
+    or errors that name the file.
+    """
     records: list[logging.LogRecord] = []
     logger = logging.getLogger(name)
     keep = records.append  # A filter that returns None drops it.
@@ -105,7 +109,11 @@ def library_log(name: str) -> Iterator[list[logging.LogRecord]]:
 
 
 def decode(data: bytes) -> str:
-    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ended by LF."""
+    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with every line ended by LF.
+
+    A byte-order mark decides if there is one, and else a zero byte, which means UTF-16. What is
+    then not valid UTF-8 is taken for Windows-1252, as spreadsheets save it.
+    """
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -122,7 +130,10 @@ def decode(data: bytes) -> str:
 
 
 def check_size(count: float, limit: int, unit: str) -> None:
-    """Refuse more nodes or voxels than the key `limits.<unit>` allows."""
+    """Refuse more nodes or voxels than the key `limits.<unit>` allows.
+
+    Readers call it on the size that a header states, before they allocate any memory.
+    """
     if count > limit:
         raise InputError(
             f"{count:,.0f} {unit} are more than the limit of {limit:,}; "

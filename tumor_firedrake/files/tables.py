@@ -177,7 +177,11 @@ def _number(text: str) -> float | None:
 
 
 def _date(text: str, order: str) -> dt.datetime | None:
-    """The date, with day and month in the given order unless the text settles that; or None."""
+    """The date, with day and month in the given order unless the text settles that; or None.
+
+    It reads numbers such as 2024-03-01 or 1.3.24, dates with the name of a month, and a
+    spreadsheet's serial numbers. A date with dots always has the day first.
+    """
     from dateutil import parser
 
     try:

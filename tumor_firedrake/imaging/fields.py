@@ -45,7 +45,10 @@ class FieldFile(Field):
 
 
 def holds_field(path: Path, max_voxels: int) -> bool:
-    """Whether the file is a .npy array of floats that, unlike a mask's, are well below 0."""
+    """Whether the file is a .npy array of floats that, unlike a mask's, are well below 0.
+
+    A later observation can be either, and no key says which.
+    """
     if path.suffix.lower() != ".npy":
         return False
     values = read_array(path, max_voxels)

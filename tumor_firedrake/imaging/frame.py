@@ -67,7 +67,11 @@ class Frame:
     def mask(
         self, path: Path, options: MaskOptions, *, world: bool = True, subject: Subject = TUMOR
     ) -> MaskFile:
-        """Read a mask in this frame. Only without a reference do its own keys place it."""
+        """Read a mask in this frame. Only without a reference do its own keys place it.
+
+        `world` then says whether a scan lies at its own coordinates, as for `MaskFile`. `subject`
+        gives the words of its messages.
+        """
         like = self.reference
         if like is None:
             return MaskFile(
@@ -88,7 +92,12 @@ class Frame:
         return mask
 
     def place(self, image: Image, values: Array, outside: ArrayLike) -> MapFile:
-        """Values on an image's grid as a map over the domain, which is `outside` beyond them."""
+        """Values on an image's grid as a map over the domain, which is `outside` beyond them.
+
+        `values` may have further axes, as a tensor's do. A volume in a plane domain is resampled on
+        the reference's slice; otherwise the values stay on their own grid. Raises InputError if the
+        image cannot be related to the reference, or misses the domain.
+        """
         like = self.reference
         dimension = len(self.bounds[0])
         affine = image.affine

@@ -21,11 +21,18 @@ _WHITE = (255, 65535)
 
 @dataclass
 class Foreground:
-    """The object's pixels, and how they were told from the others."""
+    """The object's pixels, and how they were told from the others.
+
+    Attributes:
+        inside: whether each pixel belongs to the object.
+        rule: how the image was cut, in words; empty if it was read as labels.
+        labels: those that were recovered from an image of blended labels.
+        warnings: what had to be guessed.
+    """
 
     inside: Array
-    rule: str = ""  # empty if the image was read as labels
-    labels: list[float] = field(default_factory=list)  # of an image whose labels were blended
+    rule: str = ""
+    labels: list[float] = field(default_factory=list)
     warnings: list[WarningText] = field(default_factory=list)
 
     def warn(self, kind: str, text: str) -> None:
@@ -63,14 +70,21 @@ def distinct(values: Array) -> Array:
 
 
 def border(values: Array, dimension: int) -> Array:
-    """The pixels on the image's sides. A stack's first and last slices may well cut the tumor."""
+    """The pixels on the image's sides. A stack's first and last slices may well cut the tumor.
+
+    The first `dimension` axes are those in space. Any others, such as colours, are kept.
+    """
     axes = [axis for axis in range(dimension) if values.shape[axis] > 1][:2] or [0]
     faces = (np.moveaxis(values, axis, 0)[side] for axis in axes for side in (0, -1))
     return np.concatenate([face.reshape(-1, *values.shape[dimension:]) for face in faces])
 
 
 def by_labels(values: Array, labels: Sequence[int], subject: Subject) -> Foreground:
-    """The pixels that hold these values; in an interpolated image, those of these regions."""
+    """The object, when the key `labels` lists its values.
+
+    In an image whose labels were interpolated, the blended pixels first go back to their regions.
+    Raises InputError if no pixel has any of the labels, and warns if only some are absent.
+    """
     foreground = Foreground(np.zeros_like(values, dtype=bool))
     levels = distinct(values)
     key = subject.key("labels")
@@ -153,7 +167,15 @@ def _signed(values: Array) -> Array:
 
 
 def _above_background(values: Array, levels: Array, subject: Subject) -> Foreground:
-    """The object in an image whose background is dark."""
+    """The object in an image whose background is dark.
+
+    The first of these that fits decides:
+
+        two values, or plain labels   all that is above the background
+        values well below 0           a signed field: all that is above 0
+        several blended labels        all of them, once they are unblended
+        any other soft image          all that is above halfway from the background to the top
+    """
     low = float(levels[0])
     high = float(levels[-1])
     advice = _advice(subject)

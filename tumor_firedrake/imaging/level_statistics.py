@@ -32,8 +32,10 @@ class LevelStatistics:
     def __init__(self, values: Array, background: float, levels: Array) -> None:
         self._values = values
         self._background = background
-        self._span = span = float(levels[-1]) - background
-        self._whole = whole = bool((levels == np.round(levels)).all())
+        span = float(levels[-1]) - background
+        whole = bool((levels == np.round(levels)).all())
+        self._span = span
+        self._whole = whole
         self._at = marked(values > background, _SAMPLE)
         own, beside = self._neighbours(self._at)
         self._levels, number, self._counts = np.unique(own, return_inverse=True, return_counts=True)
@@ -86,13 +88,20 @@ class LevelStatistics:
         return np.where(np.abs(found - np.round(found)) < 0.02, np.round(found), found)
 
     def _neighbours(self, at: Array, radius: int = 1) -> tuple[Array, Array]:
-        """The values at the pixels, and by axis and side those of their neighbours."""
+        """The values at the pixels, and by axis and side those of their neighbours.
+
+        The second array is indexed [axis, side, pixel]. Neighbours are `radius` pixels away.
+        """
         steps = radius * np.eye(self._values.ndim, dtype=int)
         beside = [[self._values_at(at - step), self._values_at(at + step)] for step in steps]
         return self._values_at(at), np.array(beside)
 
     def plateaus(self) -> Array:
-        """The labels that were blended: values that fill regions, and are no ripple of another."""
+        """The labels that were blended: values that fill regions, and are no ripple of another.
+
+        A level counts if it is thick, at least three times as common as the median level, and
+        somewhere equal to all its neighbours. Of two that lie close together, the commoner stays.
+        """
         common = self._thick & (self._counts >= max(4, 3 * np.median(self._counts)))
         own, beside = self._neighbours(self._at)
         common &= np.isin(self._levels, own[(beside == own).all(axis=(0, 1))])
@@ -104,7 +113,12 @@ class LevelStatistics:
         return np.sort(found[1:])
 
     def unblended(self, plateaus: Array) -> Array:
-        """Each pixel as the label of the nearest region, or as background if nearer to that."""
+        """Each pixel as the label of the nearest region, or as background if nearer to that.
+
+        This undoes a linear interpolation of labels. A pixel within a plateau keeps its value. Any
+        other takes the most similar value among the eight nearest such pixels. Rounding would not
+        do: between the labels 1 and 4 it would invent a 2 and a 3.
+        """
         at = marked(self._values > self._background + 0.25 * (plateaus[0] - self._background))
         own, beside = self._neighbours(at)
         core = np.isin(own, plateaus) & (beside == own).any(axis=1).all(axis=0)
@@ -121,7 +135,11 @@ class LevelStatistics:
         return result
 
     def has_middling_regions(self, background: float, top: float) -> bool:
-        """Whether middling values lie away from the outline, where no soft edge explains them."""
+        """Whether middling values lie away from the outline, where no soft edge explains them.
+
+        Such an image is no sharp picture with soft edges, so the result depends on where it is cut.
+        `background` and `top` are the two values between which it is cut halfway.
+        """
         own, beside = self._neighbours(self._at, radius=4)
         cut = (background + top) / 2
         middling = np.abs(own - cut) < 0.3 * (top - background)

@@ -150,7 +150,11 @@ class MaskFile(Mask):
         return inside
 
     def write(self, values: Array, stem: Path) -> Path:
-        """Save values of the pixels in this file's format. Other slices are left empty."""
+        """Save one value for each pixel as an image that viewers lay over the original.
+
+        It has this file's format and geometry, and the name `stem` with that format's ending. If
+        this mask is one slice of a volume, the other slices are left empty. Returns the path.
+        """
         whole = values
         if self.part:
             whole = np.zeros(self.image.shape, dtype=values.dtype, order="F")
@@ -194,7 +198,11 @@ class MaskFile(Mask):
         )
 
     def _choose_slice(self, inside: Array, affine: Array, anchor: "MaskFile | None") -> Array:
-        """Choose a volume's slice, and return the affine to coordinates in its plane."""
+        """Choose a volume's slice, and return the affine to coordinates in its plane.
+
+        It is the only slice, or the one at the position of the `anchor`'s, or else the one that the
+        options name. Its index is kept as `part`.
+        """
         directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         index = self.options.slice
         if 1 in inside.shape:
@@ -224,7 +232,10 @@ class MaskFile(Mask):
 
 
 def _at_true_size(options: MaskOptions, image: Image, unit: float) -> MaskOptions:
-    """The options that keep an image's size in a domain whose unit is `unit` millimetres."""
+    """The options that keep an image's size in a domain whose unit is `unit` millimetres.
+
+    If the image names no unit, or the user gives `spacing`, lengths are the domain's already.
+    """
     size = millimetres(image.unit)
     if options.spacing is not None or size is None:
         return replace(options, scale=1.0)

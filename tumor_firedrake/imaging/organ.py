@@ -27,7 +27,6 @@ from .tissues import read_tissue
 _MOST_OUTSIDE = 0.3  # of a tumor, beyond which the two masks do not belong together
 _WALL = 2  # voxels: a gap up to twice as wide is a wall, which a tumor's mask does not open
 _BOUNDARY = 6000  # cells along the boundary that cost too little to be worth coarsening
-
 _PICTURE = 10_000_000  # voxels at most
 
 
@@ -104,7 +103,10 @@ class Organ:
         return mask
 
     def region(self, path: str | Path, **keys: Any) -> Shape:
-        """Any other mask, such as that of a resection."""
+        """Read any other mask in the organ's frame, such as that of a resection.
+
+        Unlike a tumor's mask, it takes no notice of the organ's walls.
+        """
         return self.frame.mask(locate(str(path), Path()), MaskOptions(**keys))
 
     def tissue(self, path: str | Path, labels: Sequence[int] | None = None) -> Map:
@@ -132,7 +134,11 @@ class Organ:
         return Map.of_pixels(shades, affine, outside=0)
 
     def size_below(self, length: float) -> float:
-        """The largest size of a cell, a voxel's times a power of two, up to a length."""
+        """The largest size of a cell, a voxel's times a power of two, up to a length.
+
+        Only cells of such sizes have their faces on those of the voxels, and can follow the organ's
+        boundary exactly.
+        """
         return float(self.voxel * 2.0 ** math.floor(math.log2(length / self.voxel) + 1e-6))
 
     def mesh(
@@ -144,10 +150,17 @@ class Organ:
         detail: float | None = None,
         max_nodes: int = 3_000_000,
     ) -> Grid:
-        """The domain for a `Simulation`, with cells of up to `size` and the boundary tag 1.
+        """Mesh the organ, as the domain of a `Simulation`. All its boundary has the tag 1.
 
-        Within `reach` of the shape `near`, the boundary has cells of `detail`, by default the
-        voxels. Further off they are as large as it takes to keep their number small.
+        Sizes are rounded down to a voxel's times a power of two.
+
+        Args:
+            size: of the largest cells.
+            near: a shape, usually the tumor, about which the boundary is followed closely.
+            reach: the distance from that shape's outline that counts as near. Further off, the
+                boundary's cells are as large as it takes to keep their number small.
+            detail: the size of the boundary's cells near the shape; by default a voxel's.
+            max_nodes: the estimated size beyond which the mesh is refused.
         """
         from scipy.ndimage import find_objects
 
@@ -161,6 +174,7 @@ class Organ:
         affine[:-1, -1] = self.voxels.points(np.array([[part.start for part in box]]))[0]
         seeds = near.seeds(inside.ndim) if near and reach < math.inf else np.empty(0)
         far = min(max(self.cheap_detail(), detail), size) if len(seeds) else detail
+        # Refuse a mesh that is too large before any of it is made.
         volume = inside.sum() * abs(np.linalg.det(affine))
         estimate = volume / size**inside.ndim + 2 * self._area() / far ** (inside.ndim - 1)
         check_size(float(f"{estimate:.2g}"), max_nodes, "nodes")
@@ -173,7 +187,10 @@ class Organ:
         return voxel_grid(inside, affine, self._block * round(size / self.voxel, 9), depths)
 
     def cheap_detail(self) -> float:
-        """The smallest size of cells, down to a voxel's, at which the whole boundary is cheap."""
+        """The smallest size of cells, down to a voxel's, at which the whole boundary is cheap.
+
+        A boundary of area A takes about A / h^(d − 1) cells of size h. Cheap is at most 6,000.
+        """
         least = (self._area() / _BOUNDARY) ** (1 / (self.voxels.values.ndim - 1))
         return max(self.voxel, 2 * self.size_below(least))
 

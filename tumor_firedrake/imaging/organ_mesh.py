@@ -109,7 +109,12 @@ def _choose_sizes(
     levels: int | None,
     given: Mapping[str, float],
 ) -> tuple[OrganMesh, int]:
-    """The sizes and the levels of refinement, with all that is not given chosen from ε."""
+    """The sizes and the levels of refinement, with all that is not given chosen from ε.
+
+    The finest cells are the largest that resolve ε. The coarse ones are 8 times as large, or 4
+    times in three dimensions, but at most an eighth of the organ. The boundary follows the voxels
+    if that is cheap. If not, it has fine cells only within 10ε or one radius of the tumor.
+    """
     dimension = organ.voxels.values.ndim
     ratio = cell_size_ratio(
         dimension,

@@ -1,4 +1,8 @@
-"""From an image's coordinates to the domain's."""
+"""From an image's coordinates to the domain's.
+
+An affine here is a (d + 1) × (d + 1) matrix that acts on (x, 1). An image's own affine leads from a
+pixel's indices to the image's coordinates, and `placement` from those to the domain's.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -49,6 +53,10 @@ def in_plane(affine: Array, axis: int, index: int, normal: int | None = None) ->
     """The affine from the pixels of a slice across `axis` to coordinates in its plane.
 
     Their axes are the orthonormal ones nearest to the two world axes other than `normal`.
+
+    So the slice `index` of an oblique scan keeps its true lengths and angles. They come from the
+    polar decomposition of the plane's basis, seen along `normal`. By default that is the world axis
+    nearest to `axis`.
     """
     others = [other for other in range(3) if other != axis]
     if normal is None:

@@ -157,7 +157,11 @@ class Segmentation:
         return plain[0]
 
     def _select(self, channel: Array) -> tuple[Foreground, Array]:
-        """The object, and the stored values from which it was read."""
+        """The object, and the stored values from which it was read.
+
+        The key `labels` decides if it is given, and else `threshold`. Without either, a picture is
+        first reduced to one shade for each pixel, and then `by_rule` decides.
+        """
         image = self.image
         options = self._options
         # One chosen colour of a picture is read as plain values.
@@ -238,7 +242,10 @@ def speck_warnings(pieces: Pieces, subject: Subject = TUMOR) -> list[WarningText
 
 
 def remove_specks(inside: Array, smallest: int | None, subject: Subject) -> None:
-    """Clear the pieces, and fill the holes, of fewer than `smallest` pixels."""
+    """Clear the pieces, and fill the holes, of fewer than `smallest` pixels.
+
+    It changes `inside` in place, and does nothing if `smallest` is None.
+    """
     if smallest is None or not inside.any():
         return
     if inside.ndim == 3 and 1 in inside.shape:

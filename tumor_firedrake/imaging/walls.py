@@ -64,7 +64,11 @@ class ConfinedDistance:
         return Mask(tumor[tuple(nearest)] & (gap < width), window.affine)
 
     def _shortest_path(self, steps: Array | int) -> Array:
-        """A lower bound of the length of a path that takes so many steps from voxel to voxel."""
+        """A lower bound of the length of a path that takes so many steps from voxel to voxel.
+
+        In d dimensions, a path of n steps between faces is at least about n h / √d long, where h is
+        the voxel's shortest edge. A diagonal is taken off for where it starts and ends.
+        """
         sizes = self.organ.pixel_sizes
         return np.asarray((steps - 1) * sizes.min() / math.sqrt(len(sizes)) - np.linalg.norm(sizes))
 
@@ -91,7 +95,10 @@ class ConfinedDistance:
 
 
 def _window(first: Array, last: Array, margin: int, image: Sampled) -> Sampled:
-    """Zeros on the image's lattice, about some of its indices."""
+    """Zeros on the image's lattice, about some of its indices.
+
+    It holds the pixels from `first` to `last` and a `margin`, and may pass the image's edges.
+    """
     start = np.floor(first).astype(int) - margin
     stop = np.ceil(last).astype(int) + margin + 1
     room = np.array(image.values.shape) + _EXTENSION
@@ -111,7 +118,7 @@ def _nearest_nonzero(table: Sampled, points: Array) -> Array:
     for corner in np.ndindex(*[2] * at.shape[1]):
         index = np.floor(at).astype(int) + corner
         within = np.clip(index, 0, last)
-        values = table.values[tuple(within.T)] * (index == within).all(axis=1)
+        values = np.where((index == within).all(axis=1), table.values[tuple(within.T)], 0)
         gap = np.where(values != 0, np.square(index - at).sum(axis=1), np.inf)
         found = np.where(gap < best, values, found)
         best = np.minimum(gap, best)

@@ -15,7 +15,11 @@ _REMEDY = "in Gmsh, join them with BooleanFragments or Coherence, and mesh again
 
 
 def simplex_keys(simplices: Array) -> Array:
-    """One sortable value for each simplex, whatever the order of its vertices."""
+    """One sortable value for each simplex, whatever the order of its vertices.
+
+    Two facets or cells have the same key exactly if they have the same nodes. That lets NumPy's
+    `unique` and `isin` compare them.
+    """
     rows = np.ascontiguousarray(np.sort(simplices, axis=1), dtype=">i4")
     return rows.view(f"S{rows.itemsize * rows.shape[1]}").ravel()
 

@@ -98,7 +98,10 @@ def mesh_warnings(path: Path, grid: Grid) -> list[WarningText]:
 
 
 def _parse(data: bytes, max_nodes: int) -> tuple["Mesh", PhysicalTags | None]:
-    """meshio's reading of the file and, for format 4.1, the physical tags of each entity."""
+    """meshio's reading of the file and, for format 4.1, the physical tags of each entity.
+
+    meshio is given a cleaned copy: plain text with no blank lines, and no $Entities section.
+    """
     import meshio.gmsh
 
     binary = re.search(rb"\$MeshFormat\s+\S+[ \t]+1[ \t]", data) is not None

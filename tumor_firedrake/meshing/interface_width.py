@@ -2,7 +2,7 @@
 
 Voxels allow only cells of their own size times a power of two. So either ε is fitted to such cells,
 by the `usual` ratio h/ε, or the cells are the largest that a given ε allows, by the `largest` one.
-A requested accuracy asks for finer cells than these; `accuracy` has those rules.
+The cells that a requested accuracy needs are another matter, whose rules are in `accuracy`.
 """
 
 import math
@@ -17,7 +17,7 @@ class CellSizeRatio(NamedTuple):
 
 
 _GLSS = {2: CellSizeRatio(0.7, 0.72), 3: CellSizeRatio(0.8, 0.85)}  # by dimension
-_OBSTACLE = CellSizeRatio(0.35, 0.36)
+_OBSTACLE = CellSizeRatio(0.36, 0.36)
 _HKNZ = CellSizeRatio(0.9, 0.95)
 
 _CELLS_IN_RADIUS = {2: 12, 3: 6}  # at least, unless the voxels are larger

@@ -80,7 +80,10 @@ def thin_walls(inside: Array, radius: Array) -> Array:
 
 
 class _SummedAreaTable:
-    """Counts the true voxels in boxes, from the sums over all boxes that start at the origin."""
+    """Counts the true voxels in boxes, from the sums over all boxes that start at the origin.
+
+    Each count then takes 2^d look-ups, by inclusion and exclusion, however large the box is.
+    """
 
     def __init__(self, marked: Array) -> None:
         self._shape = marked.shape
@@ -89,7 +92,10 @@ class _SummedAreaTable:
             np.cumsum(self._sums, axis=axis, out=self._sums)
 
     def count(self, at: Array, cells: Array) -> tuple[Array, Array]:
-        """The true voxels, and all voxels, that the box about each cell reaches into."""
+        """The true voxels, and all voxels, that the box about each cell reaches into.
+
+        `at` has the nodes in units of voxels, from the image's lower corner.
+        """
         first = np.floor(at + _ROUNDING).astype(np.int32)[cells].min(axis=1)
         beyond = np.ceil(at - _ROUNDING).astype(np.int32)[cells].max(axis=1)
         ends = np.clip([first, beyond], 0, self._shape)
@@ -101,6 +107,7 @@ class _SummedAreaTable:
 
 
 def _without_unused_nodes(points: Array, cells: Array) -> tuple[Array, Array]:
+    """The points that the cells use, and the cells in their new numbering."""
     used, numbers = np.unique(cells, return_inverse=True)
     return points[used], numbers.reshape(cells.shape).astype(np.int32)
 

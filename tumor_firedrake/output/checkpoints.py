@@ -42,7 +42,11 @@ def write_checkpoint(folder: Path, state: State) -> None:
 
 
 def read_checkpoint(path: Path) -> State:
-    """The state in one file. The archive's checksums reveal damage."""
+    """The state in one file. The archive's checksums reveal damage.
+
+    Raises `DamagedCheckpoint` if the file is cut short or altered, and a plain InputError if it
+    cannot be opened or has a later format. Only in the first case is an older one a remedy.
+    """
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             version = int(archive["format"])
@@ -72,7 +76,10 @@ def list_checkpoints(folder: Path) -> dict[int, Path]:
 
 
 def newest_state(folder: Path) -> State:
-    """The state in the newest checkpoint that is intact."""
+    """The state in the newest checkpoint that is intact.
+
+    A damaged one is passed over with a warning. Raises InputError if none is intact.
+    """
     damage: list[str] = []
     for path in reversed(list_checkpoints(folder).values()):
         try:

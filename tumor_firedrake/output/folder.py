@@ -47,13 +47,18 @@ class RunFolder:
         self._open_files = ExitStack()
 
     def claim(self, *, overwrite: bool) -> None:
-        """Make and lock the folder. An earlier result stays until `start`."""
+        """Make and lock the folder. An earlier result stays until `start`.
+
+        Raises InputError if another run is writing to it, or if it holds a result and `overwrite`
+        is false.
+        """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError, PermissionError) as error:
             raise InputError(f"cannot make the folder {self.path}: {error.strerror}") from error
         self._lock()
-        if not overwrite and (found := self._results()):
+        found = [] if overwrite else self._results()
+        if found:
             raise InputError(
                 f"{self.path} already holds a result ({found[0].relative_to(self.path)}); "
                 "resume it, choose another folder, or replace it with --overwrite "
@@ -115,7 +120,11 @@ class RunFolder:
         self._write_description(description)
 
     def rewind(self, report: Report) -> None:
-        """Drop what was written after the reported step, since the run will write it again."""
+        """Drop what was written after the reported step, since the run will write it again.
+
+        `report` is that of the resumed simulation. Its step must have a checkpoint here, or be the
+        history's last row. Afterwards the folder is as the run had it at that step.
+        """
         path = self.path / history.NAME
         rows = history.read_history(path) if path.exists() else []
         snapshots = fields.read_index(self.path)

@@ -1,4 +1,8 @@
-"""history.csv: one row a step. The reader also takes the file as a spreadsheet saves it."""
+"""history.csv: one row for each step, with the fields of `Report` as its columns.
+
+Users open this file in a spreadsheet and save it again, and a resumed run must still read it. So
+the reader takes other separators, encodings and orders of columns, and decimal commas.
+"""
 
 import codecs
 import csv

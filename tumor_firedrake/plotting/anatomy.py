@@ -29,7 +29,10 @@ def planes_through(scenes: Sequence[Scene]) -> list[tuple[int, float]]:
 def draw_image(
     ax: Axes, image: Map, normal: int, position: float, window: Array, **style: Any
 ) -> None:
-    """A map's values in a plane, within a window of all the domain's axes."""
+    """A map's values in a plane, within a window of all the domain's axes.
+
+    The plane lies at `position` along the axis `normal`. `style` goes to matplotlib's `imshow`.
+    """
     axes = [axis for axis in range(image.dimension) if axis != normal]
     x, y = np.meshgrid(*np.linspace(window[0, axes], window[1, axes], _PIXELS).T)
     points = np.full((x.size, image.dimension), position)

@@ -106,7 +106,11 @@ def draw_isosurface(ax: Axes3D, triangles: Array, normals: Array, window: Array)
 
 
 def draw_history(axes: Sequence[Axes], rows: Sequence[Report], *, mirrored: bool) -> None:
-    """Volume, iterations, and nodes with the step's length, in three panels."""
+    """Volume, iterations, and nodes with the step's length, in three panels.
+
+    `mirrored` says that only a symmetric part was computed, which the volume's label then states.
+    The step's length is shown only if it varies.
+    """
     volume, iterations, nodes = axes
     marker = "." if len(rows) < 30 else None
 

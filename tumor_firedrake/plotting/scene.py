@@ -16,13 +16,20 @@ _HEXAHEDRON_FACES = [
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """The fields in a plane, on triangles that share no vertices."""
+    """The fields in a plane, on triangles that share no vertices.
 
-    axes: tuple[int, ...]  # The plane's two axes.
-    triangles: Array  # (triangles, 3, 2)
-    u: Array  # (triangles, 3)
+    Attributes:
+        axes: the two axes of the domain that span the plane.
+        triangles: their corners' coordinates, of the shape (n, 3, 2).
+        u, sigma, species: the values at those corners, each of the shape (n, 3).
+        edges: the ends of the mesh's lines in the plane, of the shape (m, 2, 2).
+    """
+
+    axes: tuple[int, ...]
+    triangles: Array
+    u: Array
     sigma: Array
-    edges: Array  # (mesh edges, 2, 2)
+    edges: Array
     species: dict[str, Array]
 
     def field(self, name: str) -> Array:
@@ -81,7 +88,11 @@ class Scene:
         return section
 
     def isosurface(self) -> tuple[Array, Array]:
-        """The triangles of u = 0 and the outward unit normals at their corners."""
+        """The triangles of u = 0 and the outward unit normals at their corners.
+
+        Both have the shape (n, 3, 3), and include the mirror images. The normals are averaged over
+        neighbouring triangles, for smooth shading.
+        """
         points = self.snapshot.points
         u = self.snapshot.u
         cut = ZeroSet(as_simplices(crossed_cells(self.snapshot.cells, u), 3), u)
@@ -149,7 +160,11 @@ class Scene:
 
 
 def window_around(scenes: Sequence[Scene], margin: float = 0.35) -> Array:
-    """A square or cube that holds the tumor in every scene, as far as the domain extends."""
+    """A square or cube that holds the tumor in every scene, as far as the domain extends.
+
+    The result is its lower and upper corner. It is wider than the tumors by the fraction `margin`,
+    and is the whole domain if it would be nearly that, or if there is no tumor.
+    """
     domain = scenes[0].bounds
     tumors = [bounds for bounds in map(Scene.tumor_bounds, scenes) if bounds is not None]
     if not tumors:

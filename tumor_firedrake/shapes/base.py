@@ -33,7 +33,11 @@ class Shape(ABC):
         return np.empty((0, dimension))
 
     def check(self, lower: Sequence[float], upper: Sequence[float]) -> None:
-        """Refuse a box of the wrong dimension, or one through which no interface passes."""
+        """Refuse a box of the wrong dimension, or one through which no interface passes.
+
+        A run whose tumor misses the domain or fills it is almost surely a slip in the units or the
+        placement. The test looks for a seed in the box, and then for a change of sign on a grid.
+        """
         dimension = len(lower)
         if dimension not in self._dimensions():
             raise InputError(

@@ -66,7 +66,12 @@ class Mask(Sampled):
         return self.points(thin_out(self._crossings[0].data))
 
     def distance(self, points: Array, reach: float = np.inf) -> Array:
-        """The signed distance, positive inside. Beyond `reach` it may be given as infinite."""
+        """The signed distance, positive inside. Beyond `reach` it may be given as infinite.
+
+        Within three pixels of the outline it is interpolated between the pixels' centres, so that
+        each centre keeps its own sign. Further off it is the distance to the nearest point of the
+        outline.
+        """
         at = self.indices(points)
         result = np.full(len(at), np.nan)
         close = self._near(at, self._BAND + 1)
@@ -117,7 +122,11 @@ class Mask(Sampled):
 
     @cached_property
     def _open_edges(self) -> Array:
-        """For each axis and side, whether the tumor goes on past that edge of the image."""
+        """For each axis and side, whether the tumor goes on past that edge of the image.
+
+        It does if the edge lies on or beyond the domain's boundary. An interface there would be an
+        artefact of the field of view.
+        """
         result = np.zeros((self.values.ndim, 2), dtype=bool)
         for axis, side in itertools.product(range(self.values.ndim), (0, -1)):
             face = np.argwhere(np.moveaxis(self.values, axis, 0)[side])
@@ -186,7 +195,11 @@ class Mask(Sampled):
         return search_tree(self.points(places.data)), normals
 
     def _unsigned_distance(self, points: Array, cutoff: float) -> Array:
-        """The distance to the outline, taken as a pixel-sized tangent disc at its nearest point."""
+        """The distance to the outline, taken as a pixel-sized tangent disc at its nearest point.
+
+        With r the offset from that point, n the normal there and ρ the disc's radius, it is
+        √max((r·n)², |r|² − ρ²). The distance to the points alone would ripple between them.
+        """
         tree, normals = self._outline
         radius = np.linalg.norm(self.affine[:-1, :-1]) / 2
         # Else round-off, and so the unit of length, would choose between equally near points.

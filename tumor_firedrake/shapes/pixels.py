@@ -77,7 +77,10 @@ class Pieces:
             yield self.pixels[begin : begin + size]
 
     def holes(self, below: int) -> tuple[int, Array]:
-        """The number of holes of fewer than `below` pixels in the pieces, and their pixels."""
+        """The number of holes of fewer than `below` pixels in the pieces, and their pixels.
+
+        A hole is a set of false pixels, joined by faces, that one piece encloses.
+        """
         from scipy.ndimage import label
 
         count = 0

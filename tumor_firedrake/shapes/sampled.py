@@ -56,7 +56,11 @@ class Sampled(Shape):
 
 
 class Field(Sampled):
-    """Values of u on a regular grid from the corner `lower` to `upper`, interpolated linearly."""
+    """Values of u on a regular grid from the corner `lower` to `upper`, interpolated linearly.
+
+    It starts a run from a diffuse state, such as noise or another program's result. `values` is
+    indexed [x, y] or [x, y, z], and must be finite.
+    """
 
     name = "field"
 
@@ -88,7 +92,10 @@ class Field(Sampled):
 
 
 def crossings(values: Array) -> Iterator[tuple[int, Array]]:
-    """For each axis, the fractional indices at which the values change sign along it."""
+    """For each axis, the fractional indices at which the values change sign along it.
+
+    Between neighbours with the values a and b, that is at the fraction a / (a − b) of the way.
+    """
     for axis, step in enumerate(np.eye(values.ndim, dtype=int)):
         first = np.argwhere(np.diff(values > 0, axis=axis))
         a = values[tuple(first.T)]
@@ -97,7 +104,10 @@ def crossings(values: Array) -> Iterator[tuple[int, Array]]:
 
 
 def thin_out(indices: Array, most: int = 20_000) -> Array:
-    """One point in each block of pixels, with blocks just large enough to leave `most` points."""
+    """One point in each block of pixels, with blocks just large enough to leave `most` points.
+
+    Unlike a random choice, it keeps a point near every part of an outline, however small.
+    """
     block = 1
     while len(indices) > most:
         block *= 2

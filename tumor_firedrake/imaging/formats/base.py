@@ -34,17 +34,33 @@ class Image(ABC):
 
     `values[i, j(, k)]` belongs to the pixel whose centre is at `affine @ (i, j(, k), 1)`. Further
     axes of `values` hold channels, times or layers.
+
+    A format sets `values` and `affine` when it is made, overrides those of the other attributes
+    that it knows better, and implements `write`.
+
+    Attributes:
+        values: as stored, times the header's slope and plus its intercept.
+        affine: from a pixel's indices to the image's coordinates.
+        unit: that of those coordinates.
+        located: whether they are the scanner's, with x right, y anterior and z superior. Only such
+            images can be laid over each other if their grids differ.
+        counts_pixels: whether the key `scale` is per pixel, whatever the unit.
+        step: the gap between the values that a scaled integer type can hold.
+        layered: whether the channels are layers of one segmentation.
+        names: those of its segments.
+        subject: what it shows, for the keys that messages name.
+        warnings: what the file leaves open, without the file's name.
     """
 
-    values: Array  # as stored, times the header's slope and plus its intercept
+    values: Array
     affine: Array
-    unit = "pixel"  # of the affine
-    located = False  # whether the affine leads to the scanner's frame: right, anterior, superior
-    counts_pixels = False  # whether `scale` is per pixel, whatever the unit
-    step = 0.0  # between the values that a scaled integer type can hold
-    layered = False  # whether the channels are layers of one segmentation
-    names: tuple[str, ...] = ()  # of the segments
-    subject = TUMOR  # what it shows, for the keys that messages name
+    unit = "pixel"
+    located = False
+    counts_pixels = False
+    step = 0.0
+    layered = False
+    names: tuple[str, ...] = ()
+    subject = TUMOR
     warnings: tuple[WarningText, ...] = ()
 
     @property

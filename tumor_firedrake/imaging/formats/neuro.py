@@ -78,7 +78,11 @@ class NeuroImage(Image):
         self.affine = next(iter(self._forms.values()))
 
     def choose_header(self, header: str | None) -> None:
-        """Take the geometry from that part of the header, or else warn if the parts disagree."""
+        """Take the geometry from that part of the header, or else warn if the parts disagree.
+
+        They disagree if their voxels differ in size by over 0.1%, or if they place a corner of the
+        image more than half a voxel apart. Analyze and MGH files have only one geometry.
+        """
         if not self._forms:
             return
         key = self.subject.key("header")

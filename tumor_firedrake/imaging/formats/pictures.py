@@ -19,12 +19,19 @@ ORIENTATION = 274  # the tag, in TIFF and EXIF
 
 
 class Picture(Image):
-    """A PNG, JPEG or BMP file. In colour, `values` has a last axis of R, G, B and perhaps alpha."""
+    """A PNG, JPEG or BMP file, turned so that the first axis runs right and the second upwards.
+
+    Attributes:
+        coloured: whether `values` has a last axis of grey and alpha, RGB or RGBA.
+        palette: the colour of each stored value, if the values are indices.
+        negative: whether 0 is shown as white.
+        lossy: whether compression may have altered the values.
+    """
 
     counts_pixels = True
-    coloured = False  # whether the last axis is grey and alpha, RGB or RGBA
-    palette: Array | None = None  # the colour of each stored value
-    negative = False  # whether 0 is shown as white
+    coloured = False
+    palette: Array | None = None
+    negative = False
     lossy = False
 
     def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
@@ -71,7 +78,11 @@ class Picture(Image):
         return np.asarray(page) != 0 if page.mode == "1" else np.asarray(page)
 
     def _arrange(self, pages: Array, orientation: int) -> None:
-        """Set the values from an array of pages, rows, columns and any further axes."""
+        """Set the values from an array of pages, rows, columns and any further axes.
+
+        `orientation` is the EXIF tag, from 1 to 8, which says how the stored rows are to be turned
+        and mirrored for viewing.
+        """
         if orientation in (5, 6, 7, 8):
             pages = pages.swapaxes(1, 2)
         if orientation in (2, 3, 6, 7):
