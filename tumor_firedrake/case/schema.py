@@ -42,7 +42,6 @@ SHAPE_KEYS = {name: keys_of(kind) for name, kind in FORMULAS.items()} | {
     "mask": ["file", *keys_of(MaskOptions)],
 }
 MESH_KEYS = ["mesh", "supply", "scale"]
-
 ORGAN_SIZE_KEYS = keys_of(OrganMesh)
 ORGAN_MASK_KEYS = [
     key for key in keys_of(MaskOptions) if key not in ("placement", "scale", "offset")

@@ -23,7 +23,6 @@ from .tissues import TENSOR, tables_in
 
 _MANY_STEPS = 200_000  # four times as many as the longest built-in case takes
 _SAMPLE = 100_000  # points that are sought in a mesh
-
 _MISSED = 0.1  # of a dose map's largest value
 
 TREATMENT_BEFORE_START = "treatment-before-start"  # a kind of warning that a forecast expects

@@ -70,7 +70,6 @@ class Table:
         ]
         for word in words.split():
             found = [n for n, name in enumerate(names) if word in name]
-
             found = [n for n in found if not _DERIVED.intersection(names[n])]
             found = [n for n in found if names[n] == [word]] or found
             if len(found) > 1:

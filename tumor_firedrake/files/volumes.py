@@ -9,7 +9,6 @@ from .reading import reading
 from .tables import Table
 
 _MILLIMETRES = {"μm": 1e-3, "um": 1e-3, "mm": 1.0, "cm": 10.0}
-
 _COLUMNS = "volume volumes vol area radius"
 
 

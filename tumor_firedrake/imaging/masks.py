@@ -71,6 +71,8 @@ class MaskFile(Mask):
         self.path = path
         self.options = options
         self.subject = subject
+        self.noun = subject.noun
+        self.may_fill = subject.may_fill
         self.image = found.image
         self.part: tuple[int | slice, ...] = ()
         self._confined: ConfinedDistance | None = None
@@ -102,13 +104,7 @@ class MaskFile(Mask):
             else:
                 box = bounds or ([0.0] * dimension, [1.0] * dimension)
                 self.to_domain = placement(inside.shape, affine, options, box, subject)
-            super().__init__(
-                inside,
-                self.to_domain @ affine,
-                bounds,
-                noun=subject.noun,
-                may_fill=subject.may_fill,
-            )
+            super().__init__(inside, self.to_domain @ affine, bounds)
         if like and not anchor and not _same_view(self, like):
             text = (
                 f"it is placed by itself, and not as {like.path.name} is: their grids differ, and "
@@ -217,12 +213,11 @@ class MaskFile(Mask):
         others = [other for other in range(3) if other != axis]
         areas = inside.sum(axis=tuple(others))
         if index is None or not 0 <= index < len(areas) or (areas.any() and not areas[index]):
-            noun = self.subject.noun
-            fault = "is not given" if index is None else f"picks slice {index}, with no {noun}"
+            fault = "is not given" if index is None else f"picks slice {index}, with no {self.noun}"
             raise InputError(
                 f"the domain has 2 dimensions, and {self.subject.key('slice')} {fault}; of the "
                 f"slices 0 to {len(areas) - 1} across {AXES[normal]}, {areas.argmax()} has the "
-                f"most {noun}"
+                f"most {self.noun}"
             )
         self.part = (*[slice(None)] * axis, index)
         centre = np.append(np.subtract(inside.shape, 1) / 2, 1)

@@ -10,7 +10,6 @@ from ..support.data import Array
 
 _EXTENSION = 12  # pixels by which the tumor is continued into what is not organ
 _MOST_STEPS = 60
-
 _FAR = 10_000  # steps, for a voxel that the count does not get to
 
 

@@ -136,14 +136,18 @@ class Barycentric:
     """
 
     def __init__(self, corners: Array) -> None:
-        self._origins = corners[:, 0]
+        self._origins = np.ascontiguousarray(corners[:, 0])
         self._inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
-    def at(self, points: Array, simplices: Array | slice = slice(None)) -> Array:
+    def at(self, points: Array, simplices: Array | None = None) -> Array:
         """λ of each point in the simplex of the given index; by default, point i in simplex i."""
-        offsets = points - self._origins[simplices]
-        others = np.einsum("pi,pij->pj", offsets, self._inverses[simplices])
-        return np.column_stack([1 - np.einsum("pi->p", others), others])
+        origins = self._origins
+        inverses = self._inverses
+        if simplices is not None:
+            origins = origins.take(simplices, axis=0)
+            inverses = inverses.take(simplices, axis=0)
+        others = np.einsum("pi,pij->pj", points - origins, inverses)
+        return np.column_stack([1 - sum(others.T), others])
 
     def gradients(self) -> Array:
         """∂λᵢ/∂xⱼ in each simplex, indexed [simplex, j, i]."""

@@ -31,30 +31,21 @@ class Mask(Sampled):
         inside: whether each pixel is tumor.
         affine: from a pixel's indices to its centre in the domain.
         bounds: the lower and upper corners of the domain.
-        noun: what the true pixels are called in messages.
-        may_fill: whether all pixels may be true.
     """
 
     name = "mask"
-
+    noun = "tumor"  # what messages call the true pixels
+    may_fill = False  # whether every pixel may be true
     _BAND = 3  # pixels about the outline in which the distance is interpolated between pixels
     _MARGIN = 8  # pixels kept about the tumor: room for the smoothing
     _SPECK = 8  # pixels of a piece that has no staircase to smooth
 
-    def __init__(
-        self,
-        inside: Array,
-        affine: Array,
-        bounds: Bounds | None = None,
-        *,
-        noun: str = "tumor",
-        may_fill: bool = False,
-    ) -> None:
+    def __init__(self, inside: Array, affine: Array, bounds: Bounds | None = None) -> None:
         super().__init__(np.asarray(inside, dtype=bool), affine)
         if not self.values.any():
-            raise InputError(f"the mask is empty: no pixel is {noun}")
-        if self.values.all() and not may_fill:
-            raise InputError(f"the mask is all {noun}: no pixel is background")
+            raise InputError(f"the mask is empty: no pixel is {self.noun}")
+        if self.values.all() and not self.may_fill:
+            raise InputError(f"the mask is all {self.noun}: no pixel is background")
         self.bounds = bounds
 
     def profile(self, points: Array, epsilon: float) -> Array:

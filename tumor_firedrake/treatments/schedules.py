@@ -10,7 +10,6 @@ from ..support.warning import WarningText
 from ..units import Units
 
 _DOSE_UNITS = {"radiation": {"gy": 1.0, "cgy": 0.01}, "drug": {"mg": 1.0, "mg/m2": 1.0}}
-
 _DOSE_COLUMNS = "dose doses dosis gy cgy"
 _KINDS = {"radiation": r"radi.*|rt|xrt|imrt|vmat|ebrt", "drug": r"drugs?|chemo.*"}
 _GIVEN = r"|given|done|delivered|treated|completed?|planned|scheduled|yes|ok|true"

@@ -93,7 +93,7 @@ class Image(ABC):
         self.affine = np.diag([*spacing, 1.0])
         self.affine[:-1, -1] = np.divide(spacing, 2)
 
-    def warn(self, kind: str, text: str) -> None:
+    def warn(self, text: str, *, kind: str = "header") -> None:
         """Record something that the file leaves open, and that had to be guessed."""
         self.warnings += (WarningText(kind, text),)
 

@@ -76,8 +76,8 @@ class ItkImage(Image):
             size = millimetres(unit)
             if size is None:
                 self.warn(
-                    "unknown-unit",
                     f"its unit of length, {unit!r}, is not known, and is taken as mm",
+                    kind="unknown-unit",
                 )
             self.affine[axis] *= size or 1.0
         self._has_frame = "space directions" in fields

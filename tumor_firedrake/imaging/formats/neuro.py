@@ -50,13 +50,13 @@ class NeuroImage(Image):
             self._read_forms()
         elif isinstance(image, nibabel.AnalyzeImage) and len(bundle(path)) < 3:  # no .mat of SPM's
             self.warn(
-                "left-right",
                 "an Analyze header does not tell left from right, and x is taken to run to the "
                 "left; save the file as NIfTI to settle that",
+                kind="left-right",
             )
         for record in records:
             if record.levelno >= logging.WARNING and "pixdim" in record.getMessage():
-                self.warn("mended-header", f"its header was mended: {record.getMessage()}")
+                self.warn(f"its header was mended: {record.getMessage()}", kind="mended-header")
 
     def _read_forms(self) -> None:
         """Collect the affine of each geometry that a NIfTI header sets, in millimetres."""
@@ -104,9 +104,9 @@ class NeuroImage(Image):
             else:
                 continue
             self.warn(
-                "headers-disagree",
                 f"its headers disagree: {fault}; the {used} is used, and "
                 f'{key} = "{used}" or "{other}" settles it',
+                kind="headers-disagree",
             )
             return
 

@@ -97,9 +97,9 @@ class Picture(Image):
         """Warn if the stated resolution differs between the two axes."""
         if across > 0 and down > 0 and abs(across / down - 1) > 0.01:
             self.warn(
-                PIXEL_SIZE,
                 f"its pixels are read as squares, though it states a resolution of {across:g} by "
                 f"{down:g}; {self.subject.key('spacing')} settles their size",
+                kind=PIXEL_SIZE,
             )
 
     def _pages(self, values: Array) -> Array:

@@ -55,9 +55,9 @@ class Tiff(Picture):
                 self.palette = page.colormap.T
             if self.coloured and file.is_shaped and not axes.endswith("S") and len(axes) == 3:
                 self.warn(
-                    "tiff-axes",
                     f"its {samples} planes are marked as colours, and read so; if they are "
                     'slices, save it with photometric="minisblack"',
+                    kind="tiff-axes",
                 )
             orientation = int(page.tags.valueof(ORIENTATION, 1))
             self._arrange(self._by_page(data, axes), orientation)
@@ -80,16 +80,16 @@ class Tiff(Picture):
         if len(slices) > 1:
             slices = [max(slices, key=lambda n: data.shape[n])]
             self.warn(
-                "tiff-axes",
                 f"its axes {data.shape} have no names; the longest is taken for the slices",
+                kind="tiff-axes",
             )
         lone = free[0] if len(free) == 1 and not slices else None
         if lone is not None and (axes[lone] == "T" or data.shape[lone] > _MOST_CHANNELS):
             slices = free
             self.warn(
-                "tiff-axes",
                 f"its {data.shape[lone]} pages are marked as times or channels, but read as "
                 f"slices; in a plane domain {self.subject.key('slice')} takes one of them",
+                kind="tiff-axes",
             )
         order = [*slices, rows, columns, *(n for n in others if n not in slices)]
         data = np.moveaxis(data, order, range(len(order)))
@@ -123,7 +123,7 @@ class Tiff(Picture):
         if not all(sizes):
             key = self.subject.key("spacing")
             self.warn(
-                PIXEL_SIZE, f"it states no size along one axis; {key} settles the pixels' size"
+                f"it states no size along one axis; {key} settles the pixels' size", kind=PIXEL_SIZE
             )
             stated = next(n for n, size in enumerate(sizes) if size)
             units = [units[n if size else stated] for n, size in enumerate(sizes)]
