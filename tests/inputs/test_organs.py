@@ -28,11 +28,11 @@ from tumor_firedrake import (
 )
 from tumor_firedrake.calibration.keeping import Keeper
 from tumor_firedrake.cli import main
-from tumor_firedrake.inputs import read_image
-from tumor_firedrake.inputs.confined import holds
-from tumor_firedrake.inputs.meshes import boundary, measure
+from tumor_firedrake.imaging import read_image
 from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
+from tumor_firedrake.meshing.conformity import boundary_facets
+from tumor_firedrake.meshing.geometry import measure
 from tumor_firedrake.runner import resume
 
 SHAPE = (48, 40)
@@ -105,7 +105,7 @@ def test_oblique_thick_slices_are_filled_exactly_by_near_cubes():
     )
     grid = organ.mesh(2)
     assert measure(grid) == pytest.approx(inside.sum() * 0.425, rel=1e-5)
-    assert holds(organ.voxels, grid.points[grid.cells].mean(axis=1)).all()
+    assert organ.voxels.contains(grid.points[grid.cells].mean(axis=1)).all()
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -128,7 +128,7 @@ def test_refining_an_organ_is_conforming_and_never_overshoots(dimension):
         grid.points[grid.cells[:, 1:]] - grid.points[grid.cells[:, :1]],
     )
     cells[np.linalg.det(edges) < 0, :2] = cells[np.linalg.det(edges) < 0, 1::-1]
-    assert len(boundary(grid.points, cells, str)) == len(grid.facets)
+    assert len(boundary_facets(grid.points, cells, str)) == len(grid.facets)
 
 
 def test_nothing_crosses_a_wall_and_the_run_is_drawn_in_its_units():
@@ -332,13 +332,13 @@ def test_treatments_that_miss_are_reported():
 def test_epsilon_and_the_mesh_are_chosen_for_an_organ():
     case = load_case("case.toml", ["parameters.epsilon=none", "units=none", "time.end=1"])
     assert case.parameters.epsilon == pytest.approx(0.5 / 0.7, rel=1e-2)
-    assert case.organ.size / 2**case.refinement.levels == 0.5
+    assert case.organ_mesh.size / 2**case.refinement.levels == 0.5
 
 
 def test_fine_cells_keep_their_size_where_no_large_cell_fits():
     case = load_case("case.toml", ["domain.size=32"])
     largest = cell_sizes(case.domain.points, case.domain.cells).max()
-    assert largest == pytest.approx(case.organ.size) and largest < 32
+    assert largest == pytest.approx(case.organ_mesh.size) and largest < 32
     assert largest / 2**case.refinement.levels == pytest.approx(1.0)
 
 

@@ -2,14 +2,16 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from ..support.errors import InputError
 
-Tables = dict[str, Any]
+Tables = dict[str, Any]  # a case file as TOML gives it, or one of its tables
 
 _COMMA = "write numbers with a decimal point, not a decimal comma"
+# For a line that is not valid TOML: the first pattern that it matches gives the likely cause.
 _HINTS = {
     r"\d[/.]\d+[/.]\d": "write a date as year-month-day, such as 2024-03-01",
     r"=.*\d,\d": _COMMA,
@@ -22,7 +24,11 @@ _HINTS = {
 
 
 def parse(text: str, origin: str) -> Tables:
-    """The tables of a case file. `origin` names it in messages."""
+    """The tables of a case file. `origin` names it in messages.
+
+    The text is TOML, read leniently: keys and booleans in any letter case, and no-break spaces as
+    spaces. A fault is reported with its line and, where one is recognised, its likely cause.
+    """
     # Word processors and web pages bring no-break spaces; spreadsheets and Python, TRUE and True.
     text = re.sub(r"(?m)^[^\"'\n]+", lambda code: code[0].replace("\xa0", " "), text)
     text = re.sub(r"(?im)=[ \t]*(true|false)[ \t]*(#.*)?$", lambda end: end[0].lower(), text)
@@ -50,6 +56,7 @@ def parse(text: str, origin: str) -> Tables:
 
 
 def _lower_keys(table: Tables, prefix: str = "") -> Tables:
+    """The table with its keys, and those of all tables within it, in lower case."""
     result: Tables = {}
     for written, value in table.items():
         key = written.strip().lower()
@@ -67,10 +74,11 @@ def _lowered(value: Any, prefix: str) -> Any:
 
 def _assignments(text: str) -> Iterator[tuple[int, str, str]]:
     """The number, the dotted key and the value's text of each line that sets a key."""
-    table, counts = "", dict[str, int]()
+    table = ""
+    counts = Counter[str]()
     for number, line in enumerate(text.lower().split("\n"), start=1):
         if header := re.match(r"\s*\[\[\s*(\w+)\s*\]\]", line):
-            counts[header[1]] = counts.get(header[1], 0) + 1
+            counts[header[1]] += 1
             table = f"{header[1]}.{counts[header[1]]}."
             yield number, table[:-1], ""
         elif header := re.match(r"\s*\[\s*([a-z_][\w.]*)\s*\]", line):
@@ -81,11 +89,16 @@ def _assignments(text: str) -> Iterator[tuple[int, str, str]]:
 
 
 def with_line(message: str, text: str, origin: str, overridden: list[str]) -> str:
-    """A message that starts with a dotted key, led by the place where the text sets that key."""
+    """A message that starts with a dotted key, led by the place where the text sets that key.
+
+    `text` is the case file and `origin` its name. A key that was `overridden` has no such place.
+    """
     subject = re.split(r"[^\w.-]", message, maxsplit=1)[0]
     if any(f"{subject}.".startswith(f"{key}.") for key in overridden):
         return message
-    table, words, place = subject.rpartition(".")[0], re.findall(r"\w+", message), origin
+    table = subject.rpartition(".")[0]
+    words = re.findall(r"\w+", message)
+    place = origin
     for number, key, value in _assignments(text):
         parent, _, name = key.rpartition(".")
         # Inside a list or a string a decimal comma is valid TOML, and shows up as another fault.
@@ -98,7 +111,11 @@ def with_line(message: str, text: str, origin: str, overridden: list[str]) -> st
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    """The dotted key and the value of `table.key=value`. The value None removes the key."""
+    """The dotted key and the value of `table.key=value`. The value None removes the key.
+
+    The value is TOML, except that words need no quotation marks, which a shell would strip. The
+    word `none` gives None.
+    """
     key, equals, text = (part.strip() for part in override.partition("="))
     key = key.lower()
     if not equals or not text or not re.fullmatch(r"[\w-]+(\.[\w-]+){0,20}", key):
@@ -117,7 +134,8 @@ def _value(text: str) -> Any:
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
-        if words := re.fullmatch(r"\[([^\[\]]*)\]", text):
+        words = re.fullmatch(r"\[([^\[\]]*)\]", text)
+        if words:
             return [_value(word.strip()) for word in words[1].split(",")]
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)([eE][+-]?\d+)?", text) else text
     return _lowered(value, "")

@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..files.writing import atomic
 from ..support.data import Array, Grid, State
 from ..support.errors import InputError
-from .files import atomic, numbered, step_name
+from ..support.warning import WarningText
+from .steps import numbered, step_name
 
 FORMAT = 1
 FOLDER = "checkpoints"
-KEPT = 2
+KEPT = 2  # the newest, and one to fall back on
 
 _GRID = ("points", "cells", "facets", "tags")
 _PREFIX = "state."
@@ -40,7 +42,11 @@ def write_checkpoint(folder: Path, state: State) -> None:
 
 
 def read_checkpoint(path: Path) -> State:
-    """The state in one file. The archive's checksums reveal damage."""
+    """The state in one file. The archive's checksums reveal damage.
+
+    Raises `DamagedCheckpoint` if the file is cut short or altered, and a plain InputError if it
+    cannot be opened or has a later format. Only in the first case is an older one a remedy.
+    """
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             version = int(archive["format"])
@@ -70,7 +76,10 @@ def list_checkpoints(folder: Path) -> dict[int, Path]:
 
 
 def newest_state(folder: Path) -> State:
-    """The state in the newest checkpoint that is intact."""
+    """The state in the newest checkpoint that is intact.
+
+    A damaged one is passed over with a warning. Raises InputError if none is intact.
+    """
     damage: list[str] = []
     for path in reversed(list_checkpoints(folder).values()):
         try:
@@ -79,7 +88,8 @@ def newest_state(folder: Path) -> State:
             damage.append(str(error))
         else:
             for text in damage:
-                logger.warning("%s; falling back to the checkpoint of step %d", text, state.step)
+                advice = f"falling back to the checkpoint of step {state.step}"
+                logger.warning(WarningText("damaged-checkpoint", f"{text}; {advice}"))
             return state
     reasons = "".join(f"; {text}" for text in damage)
     raise InputError(f"{folder} holds no checkpoint to resume from{reasons}")

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ..output.files import atomic
+from ..files.writing import atomic
 from ..output.folder import read_symmetry
 from ..support.data import Array, Snapshot
 from . import panels
-from .geometry import Scene, square_inside, window_around
 from .pictures import STYLE
+from .scene import Scene, square_inside, window_around
 
 _LINES = (
     {"label": "this run", "color": panels.TUMOR_COLOR, "linewidth": 1.8},
@@ -24,7 +24,11 @@ _LINES = (
 def plot_outlines(
     path: Path, snapshots: Sequence[Snapshot], error: float, worst: Array | None
 ) -> None:
-    """Both outlines, whole and about the point `worst`. In 3D, in three planes through it."""
+    """Write verify.png, which shows how far a run's outline is from that of its finer repeat.
+
+    The two `snapshots` are drawn whole and close up, about the point `worst` where they differ by
+    `error`. In three dimensions they are drawn in three planes through that point.
+    """
     scenes = [Scene(snapshot, read_symmetry(path.parent)) for snapshot in snapshots]
     window = window_around(scenes, margin=0.15)
     worst = window.mean(axis=0) if worst is None else worst
