@@ -129,8 +129,6 @@ class Map:
         )
         return np.where(beyond, outside[index], result)
 
-    _component_at = component_at
-
 
 def corners(lower: Sequence[float] | None, upper: Sequence[float] | None) -> tuple[Array, Array]:
     """The checked corners of a box."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..adjoint.replay import replay
 from ..accuracy.outlines import outline, scaled_distance
+from ..adjoint.replay import replay
 from ..calibration.band import fixed_band
 from ..calibration.objective import controls_for
 from ..calibration.unknowns import with_values

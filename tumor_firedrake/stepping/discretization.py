@@ -16,9 +16,9 @@ from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import Assembler, Expr, assembler_of, lumped
 from ..treatments import Course
+from ..treatments.dosing import Dosing
 from .boundary import Boundary
 from .coefficients import MeshCoefficients
-from .dosing import Dosing
 from .inputs import StepInputs
 from .spatial_data import Datum, Formula, FormulaFinder
 from .subproblems import (
@@ -84,7 +84,10 @@ class Discretization:
 
         courses = [one for one in model.treatments if isinstance(one, Course)]
         if courses:
-            inputs.dosing = Dosing(courses, self.coefficients, model.order(self.scheme))
+            depth = model.order(self.scheme)
+            inputs.dosing = Dosing(
+                courses, depth, self.coefficients.constant, self.coefficients.local
+            )
         conserved = [field for field in self._phase_fields if field != W]
         theta = model.scheme_centre(self.scheme)
         centred = {

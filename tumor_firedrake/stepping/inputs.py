@@ -9,8 +9,8 @@ import numpy as np
 from ..models import Model, Past, Weights
 from ..models.base import SIGMA, U
 from ..support.data import Array
+from ..treatments.dosing import Dosing
 from .coefficients import MeshCoefficients
-from .dosing import Dosing
 from .history import combine
 
 
@@ -84,7 +84,7 @@ class StepInputs:
         self.tau.assign(weights.tau)
         self.t.assign(time)
         if self.dosing:
-            self.dosing.load(weights)
+            self.dosing.load(weights.base, weights.times)
         for function, how in combinations.items():
             of_field = [fields[how.field] for fields in values]
             function.dat.data_wo[:] = combine(how.weights, of_field)

@@ -201,7 +201,7 @@ class Marking:
             )
         functions = [function]
         if isinstance(datum, Map):
-            functions = [partial(datum._component_at, i) for i in np.ndindex(datum.value_shape)]
+            functions = [partial(datum.component_at, i) for i in np.ndindex(datum.value_shape)]
         assert tolerance is not None
         return self._union([scan.demand(f, tolerance, self._domain.fine_size) for f in functions])
 

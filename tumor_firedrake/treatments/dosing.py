@@ -1,13 +1,14 @@
 """What radiation and drugs kill in one step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import firedrake as fd
 import numpy as np
 import ufl
 
-from ..models import Weights
-from ..treatments import Course
-from .coefficients import MeshCoefficients
+from ..support.data import Array
+from ..support.forms import Expr
+from .laws import Course
 
 
 class Dosing:
@@ -22,31 +23,36 @@ class Dosing:
 
     Args:
         depth: the number of times that a step reads.
+        constant: makes a constant for the forms.
+        local: makes a named value into UFL on the current mesh.
     """
 
     def __init__(
-        self, courses: Sequence[Course], coefficients: MeshCoefficients, depth: int
+        self,
+        courses: Sequence[Course],
+        depth: int,
+        constant: Callable[[Array], fd.Constant],
+        local: Callable[..., Expr],
     ) -> None:
         self._courses = courses
-        self._weights = coefficients.constant(np.zeros(depth))
+        self._weights = constant(np.zeros(depth))
         self._exposures = [
-            coefficients.constant(np.zeros((depth, len(course.exposures(0.0)))))
-            for course in courses
+            constant(np.zeros((depth, len(course.exposures(0.0))))) for course in courses
         ]
         self.loss = 0
         for j in range(depth):
             K = sum(
-                course.hazard(exposures[j, :], coefficients.local)
+                course.hazard(exposures[j, :], local)
                 for course, exposures in zip(courses, self._exposures, strict=True)
             )
             self.loss += self._weights[j] * (ufl.exp(K) - 1)
 
-    def load(self, weights: Weights) -> None:
-        """Take the weights of a step, and what has been given since each of its times."""
-        count = len(weights.base)
-        self._weights.assign(np.pad(weights.base, (0, len(self._weights) - count)))
+    def load(self, weights: Sequence[float], times: Sequence[float]) -> None:
+        """Take the bⱼ of a step, with its new time and then the history's."""
+        count = len(weights)
+        self._weights.assign(np.pad(weights, (0, len(self._weights) - count)))
         for course, constant in zip(self._courses, self._exposures, strict=True):
-            now, *earlier = map(course.exposures, weights.times[: count + 1])
+            now, *earlier = map(course.exposures, times[: count + 1])
             since = np.zeros(constant.ufl_shape)
             since[:count] = now - np.array(earlier)
             constant.assign(since)
