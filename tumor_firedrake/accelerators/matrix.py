@@ -20,7 +20,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from ..solvers.matrices import InterleavedMatrix, dirichlet_nodes, product
+from ..solvers.matrices import InterleavedMatrix, dirichlet_mask, product
 from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import nodal_masses
@@ -38,9 +38,7 @@ Block = tuple[int, int]  # the fields of the test and the trial function
 def interleaved_matrix(
     form: ufl.Form, bcs: Sequence[fd.DirichletBC], action: PETSc.Mat | None = None
 ) -> InterleavedMatrix:
-    """Stands in for `solvers.matrices.interleaved_matrix`, but for conditions on a mixed space."""
-    if bcs and len(form.arguments()[0].function_space()) > 1:
-        return NotImplemented  # type: ignore[no-any-return]
+    """Stands in for `solvers.matrices.interleaved_matrix`."""
     return InPlaceMatrix(form, bcs, action)
 
 
@@ -57,7 +55,9 @@ class InPlaceMatrix(InterleavedMatrix):
         self._V = W.sub(0).collapse() if self.fields > 1 else W
         self._mass = nodal_masses(self._V)
         self._nodes = self._V.dof_dset.lgmap.indices[: len(self._mass)]
-        self._dirichlet = dirichlet_nodes(bcs, len(self._mass)) if bcs else None
+        field, node = np.nonzero(dirichlet_mask(bcs, (self.fields, len(self._mass))))
+        rows = (self.fields * self._nodes[node] + field).astype(PETSc.IntType)
+        self._dirichlet_rows = rows if bcs else None
         self._action = action or fd.assemble(form, bcs=bcs, mat_type="matfree").petscmat
         nodes_are_vertices = not self._anywhere(len(self.points) != len(self._mass))
         self._sort_terms(at_nodes=nodes_are_vertices)
@@ -138,8 +138,8 @@ class InPlaceMatrix(InterleavedMatrix):
             for block, density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
                 self.diagonal[block] += self._mass * density
         self._storage.write({block: self._values[block] for block in changed}, self.diagonal)
-        if self._dirichlet is not None:
-            self.mat.zeroRowsColumns(self._nodes[self._dirichlet])
+        if self._dirichlet_rows is not None:
+            self.mat.zeroRowsColumns(self._dirichlet_rows)
 
     def _may_have_grown(self, block: Block) -> bool:
         """A quick look at the entries left out: whether any counts beside its diagonal."""

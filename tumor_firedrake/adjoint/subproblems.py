@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
-import numpy as np
 
-from ..solvers.matrices import dirichlet_nodes
+from ..solvers.matrices import dirichlet_mask
 from ..stepping.coefficients import Proxy
 from ..stepping.history import History
 from ..stepping.strategy import FALLBACK, SolverChoice
@@ -48,17 +47,18 @@ def subproblem_vjp(
     fill(subproblem.z, solution.ravel())
     multiplier = _multiplier(subproblem, seed, choice)
     sensitivity = _sensitivity(subproblem)
-    dirichlet = subproblem.dirichlet
-    if dirichlet is None or dirichlet.value.functions.isdisjoint(functions):
+    boundary_values = [condition.value for condition in subproblem.dirichlet]
+    if all(value.functions.isdisjoint(functions) for value in boundary_values):
         return sensitivity(-multiplier, functions)
 
     # The boundary values are a part of the solution, and act on the rest of it through F.
-    *direct, in_z = sensitivity(-multiplier, [*functions, subproblem.z])
-    nodes = dirichlet_nodes(subproblem.bcs, len(in_z))
-    boundary_seed = np.zeros_like(in_z)
-    boundary_seed[nodes] = (seed[0] + in_z)[nodes]
-    through_boundary = projection_vjp(dirichlet.value, boundary_seed, functions)
-    return [a + b for a, b in zip(direct, through_boundary, strict=True)]
+    *derivatives, in_z = sensitivity(-multiplier, [*functions, subproblem.z])
+    boundary_seeds = dirichlet_mask(subproblem.bcs, seed.shape) * (seed + in_z.reshape(seed.shape))
+    for value in boundary_values:
+        boundary_seed = boundary_seeds[subproblem.fields.index(value.fields[0])]
+        parts = projection_vjp(value, boundary_seed, functions)
+        derivatives = [a + b for a, b in zip(derivatives, parts, strict=True)]
+    return derivatives
 
 
 def proxy_vjp(proxy: Proxy, seed: Array) -> Array:

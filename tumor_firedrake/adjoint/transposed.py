@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from ..solvers.failures import LinearFailure, check_memory
 from ..solvers.interleaved import TransposedSolver, interleaved
-from ..solvers.matrices import dirichlet_nodes, product
+from ..solvers.matrices import dirichlet_mask, product
 from ..solvers.newton import Newton
 from ..support.data import Array
 
@@ -19,8 +19,7 @@ def solve_transposed(newton: Newton, rhs: Array, guess: Array | None = None) -> 
     The arrays have the shape (fields, own nodes). The solution is refined until the residual with
     Firedrake's own matrix is below 1e-8 of the right side; failing that, it raises StepFailure.
     """
-    free = np.ones(rhs.shape, dtype=bool)
-    free[:, dirichlet_nodes(newton.bcs, rhs.shape[1])] = False
+    free = ~dirichlet_mask(newton.bcs, rhs.shape)
     rhs = np.where(free, rhs, 0.0)
     guess = np.where(free, 0.0 if guess is None else guess, 0.0)
     with newton.linearized() as ksp:

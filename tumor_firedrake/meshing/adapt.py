@@ -2,11 +2,10 @@
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
-from ..support.ranks import in_chunks
+from ..support.ranks import Communicator, in_chunks
 from .demand import Demand
 from .geometry import Interpolation
 from .lattice import Lattice
@@ -19,7 +18,7 @@ def initial_band(
     phases: Phases,
     seeds: Array,
     lattice: Lattice | None = None,
-    comm: MPI.Comm | None = None,
+    comm: Communicator | None = None,
     demand: Demand | None = None,
 ) -> Band:
     """Refine around phase fields that are evaluated afresh on each level."""
@@ -46,7 +45,7 @@ def following_band(
     phases: Array,
     path: Array | None = None,
     lattice: Lattice | None = None,
-    comm: MPI.Comm | None = None,
+    comm: Communicator | None = None,
     demand: Demand | None = None,
 ) -> tuple[Band, sp.csr_array]:
     """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""

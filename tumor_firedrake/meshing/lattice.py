@@ -10,11 +10,10 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.ranks import in_chunks
+from ..support.ranks import Communicator, in_chunks
 
 _ROUNDING = 1e-6
 
@@ -37,7 +36,7 @@ class Lattice:
             raise InputError("refinement.aligned needs a mesh that is cut from equal boxes")
         return cls(lower, sides / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
 
-    def align(self, grid: Grid, comm: MPI.Comm | None = None) -> Grid:
+    def align(self, grid: Grid, comm: Communicator | None = None) -> Grid:
         """The grid with the cells of each whole cube replaced in place by as many of equal volume.
 
         Each face is cut from its first node in one order of all nodes, and each cube is the cone
@@ -87,7 +86,7 @@ def _paths(axes: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
 
 
 def _whole_cubes(
-    index: Array, odd: Array, simplices: Array, comm: MPI.Comm | None
+    index: Array, odd: Array, simplices: Array, comm: Communicator | None
 ) -> tuple[Array, Array]:
     """The cubes or squares that are cut as bisection does: their simplices' numbers, and corners.
 

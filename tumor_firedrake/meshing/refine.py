@@ -9,12 +9,11 @@ from functools import partial
 import netgen.meshing
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..parameters import Refinement
 from ..support.data import Array, Grid
-from ..support.ranks import in_chunks
+from ..support.ranks import Communicator, in_chunks
 from ..support.sparse import rows_matrix
 from .cells import bisections, cell_sizes
 from .demand import Demand
@@ -88,7 +87,7 @@ def refine(
     seeds: Array,
     padded: bool,
     lattice: Lattice | None = None,
-    comm: MPI.Comm | None = None,
+    comm: Communicator | None = None,
     demand: Demand | None = None,
 ) -> tuple[Band, Array]:
     """Halve the cells at the interface, their neighbours and all near a seed, `levels` times.

@@ -19,7 +19,7 @@ from ..support.pointwise import NotNodalError
 from .base import Model, Past
 from .lattice import corrected_gradient
 from .potential import Potential
-from .terms import Term, Value, evaluate, is_term, is_uniform, values_of, varies
+from .terms import Term, Value, evaluate, is_term, is_uniform, values_of, varies, with_values
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -68,9 +68,9 @@ class BuiltinModel(Model):
         return self.psi.profile(self._numbers)
 
     def _transport(
-        self, k: SimpleNamespace, w: Expr, past: Past, own_mobility: Expr | float, v: Expr
+        self, k: SimpleNamespace, u: Expr, w: Expr, past: Past, own_mobility: Expr | float, v: Expr
     ) -> ufl.Form:
-        """τ (m∇w − drift, ∇v), with the mobility m and the drift at the extrapolated fields."""
+        """τ (m∇w − drift, ∇v), with the mobility m at the extrapolant of u."""
         if is_term(self.mobility):
             mobility: Expr | float = evaluate(
                 "mobility", self.mobility, k, ranks=(0, 2), u=past.u_lag
@@ -81,7 +81,7 @@ class BuiltinModel(Model):
             mobility = own_mobility * k.mobility
         flux = mobility * grad(w)
         if self.drift is not None:
-            flux -= evaluate("drift", self.drift, k, ranks=(1,))
+            flux -= evaluate("drift", self.drift, with_values(k, u=u, w=w), ranks=(1,))
         return past.tau * inner(flux, grad(v)) * dx
 
     def _gradient(self, k: SimpleNamespace, u: Expr, past: Past) -> Expr:

@@ -84,7 +84,7 @@ class GLSS(GLSSParameters, BuiltinModel):
         gradient = self._gradient(k, u, past)
 
         def mass(v: Expr) -> ufl.Form:
-            transport = self._transport(k, w, past, (1 + past.u_lag) ** 2 / 2, v)
+            transport = self._transport(k, u, w, past, (1 + past.u_lag) ** 2 / 2, v)
             return (u - past.u - past.tau * source) * v * dx_h + transport
 
         def potential(v: Expr) -> ufl.Form:

@@ -77,7 +77,7 @@ class HKNZ(HKNZParameters, BuiltinModel):
         exchange = self._growth(k, past.u_lag) / k.epsilon * (sigma_bar - k.regularization * w)
 
         def mass(v: Expr) -> ufl.Form:
-            return (delta - tau * exchange) * v * dx_h + self._transport(k, w, past, 1, v)
+            return (delta - tau * exchange) * v * dx_h + self._transport(k, u_bar, w, past, 1, v)
 
         def potential(v: Expr) -> ufl.Form:
             gradient = k.epsilon * self._gradient(k, u_bar, past) + alpha1 * tau * grad(delta)

@@ -45,6 +45,8 @@ class Species:
         drift: a vector term, for any flux beside diffusion.
         initial: c at time 0, given as `Simulation`'s `nutrient` is.
         steady: whether c_t is dropped, so that c follows the other fields at once.
+        coupled: whether it is solved for together with u and w, rather than after them. That costs
+            more, and stays stable however strongly they act on each other.
         boundary: a term, the Dirichlet value of c. Without it nothing crosses.
         supply: the boundary tags that have it; by default all without a mirror or an inflow.
         floor: adaptive steps bound the error relative to c, or to this where c is smaller.
@@ -58,6 +60,7 @@ class Species:
     drift: Value | Term | None = None
     initial: float | Expr | Array | Map | Shape | Term = 0.0
     steady: bool = False
+    coupled: bool = False
     boundary: Value | Term | None = None
     supply: Sequence[int] | None = None
     floor: float = 1e-3
@@ -71,6 +74,7 @@ class Species:
         if isinstance(self.diffusivity, int | float):
             checks.number(f"{name}.diffusivity", self.diffusivity, at_least=0)
         checks.flag(f"{name}.steady", self.steady)
+        checks.flag(f"{name}.coupled", self.coupled)
         checks.number(f"{name}.floor", self.floor, above=0)
         checks.instance(f"{name}.solver_parameters", self.solver_parameters or {}, Mapping)
         if self.supply is not None and self.boundary is None:

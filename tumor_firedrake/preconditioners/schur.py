@@ -11,9 +11,9 @@ from .factors import MassPC
 class SchurProductPC(fd.PCBase):
     """The inverse of a Schur approximation Ŝ = ±L X⁻¹ R, as in the paper's section 6.
 
-    It applies the preconditioners `left_`, `middle_` and `right_` in turn. The middle one multiplies
-    by X when its `aux_pc_type` is `mat`. The sign is that of the Schur complement of M, times the
-    option `product_sign`.
+    It applies the preconditioners `left_`, `middle_` and `right_` in turn. The middle one
+    multiplies by X when its `aux_pc_type` is `mat`. The sign is that of the Schur complement of M,
+    times the option `product_sign`.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:

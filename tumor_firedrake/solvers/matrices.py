@@ -167,6 +167,9 @@ def own_rows(mat: PETSc.Mat) -> sp.csr_array:
     return sp.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
 
 
-def dirichlet_nodes(bcs: Sequence[fd.DirichletBC], own: int) -> Array:
-    """Those of this rank's `own` nodes that have a Dirichlet condition."""
-    return np.concatenate([np.empty(0, dtype=int), *(bc.nodes[bc.nodes < own] for bc in bcs)])
+def dirichlet_mask(bcs: Sequence[fd.DirichletBC], shape: tuple[int, ...]) -> Array:
+    """Whether each of this rank's unknowns has a Dirichlet condition, by field and node."""
+    mask = np.zeros(shape, dtype=bool)
+    for bc in bcs:
+        mask[bc.function_space().index or 0, bc.nodes[bc.nodes < shape[1]]] = True
+    return mask

@@ -64,10 +64,10 @@ class Newton:
 
     Args:
         F: the residual, in the layout of the settings.
-        z: one P1 or Q1 field, or the mixed (u, w) or (u, w, σ).
+        z: one P1 or Q1 field, or a mixed function of such fields that begins with (u, w).
         settings: the options.
         mass: the lumped masses of this rank's own nodes.
-        bcs: Dirichlet conditions, for a scalar field.
+        bcs: Dirichlet conditions.
         appctx: what the preconditioners are told.
         conserved: the fields whose equations, tested with 1 and added up, are a balance law.
         scales: the factors of the fields' equations in the saddle layout.

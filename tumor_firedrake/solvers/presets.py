@@ -16,6 +16,7 @@ from ..preconditioners.dictionaries import (
     schur_product,
     schur_split,
 )
+from ..support.errors import InputError
 
 _ERROR = 5e-7  # that `auto` leaves in the phase field
 _NEWTON = {
@@ -49,9 +50,12 @@ class Presets:
     obstacle: bool
     dimension: int
     ranks: int
+    coupled: int = 0  # further species among the unknowns
 
     def phase(self, name: str) -> Options:
         """The options for (u, w), or (u, w, σ) if the nutrient is not quasi-steady."""
+        if name == "paper" and self.coupled:
+            raise InputError("the preset paper has no block for a coupled species; take another")
         build = {
             "paper": self._paper_glss if self.fields == 2 else self._paper_hknz,
             "balanced": self._balanced,
@@ -115,7 +119,7 @@ class Presets:
         return options | {"tumor_layout": "saddle"}
 
     def _balanced(self) -> Options:
-        """GMRES with w eliminated and the balanced Ŝ; then a V-cycle for σ, if it is an unknown."""
+        """GMRES with w eliminated and the balanced Ŝ; then a V-cycle for each further field."""
         schur = balanced_product()
         if self.obstacle and self.dimension == 2:
             # Large aggregates fit a thin inactive strip badly.
@@ -124,8 +128,9 @@ class Presets:
                 "mg_levels": GAMG["mg_levels"] | {"ksp_max_it": 2},
             }
         split = schur_split("full", ("1", "0"), {"pc_type": "jacobi"}, schur)
-        if self.fields == 3:
-            split = fieldsplit("multiplicative", ("0,1", "2"), split, GAMG)
+        for last in range(2, self.fields + self.coupled):
+            earlier = ",".join(map(str, range(last)))
+            split = fieldsplit("multiplicative", (earlier, str(last)), split, GAMG)
         return _NEWTON | GMRES | split
 
     def _block_ilu(self) -> Options:

@@ -1,6 +1,6 @@
 """A model's equations on one mesh, as the subproblems of a step (the paper's section 5)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -9,8 +9,7 @@ import ufl
 from ..meshing.space import Space
 from ..models import Model, Species
 from ..models.base import SIGMA, U, W
-from ..models.terms import Term, Value, evaluate
-from ..solvers.options import Options
+from ..models.terms import Namespace, Term, Value, evaluate, with_values
 from ..solvers.presets import Presets
 from ..support.data import Array
 from ..support.errors import InputError
@@ -34,8 +33,10 @@ class Discretization:
     """The forms and solvers of a model on one mesh. It keeps nothing of the solution.
 
     Attributes:
-        phase: the subproblem for (u, w), or for (u, w, σ) if σ has a time derivative.
-        scalars: those that follow it in a step: a quasi-steady σ, and then each species.
+        phase: the subproblem for u and w, for σ if that has a time derivative, and for the species
+            that are `coupled`.
+        scalars: one for each field but u, w and such a σ, with all other fields given.
+        after_phase: those of them that follow the phase field in a step.
     """
 
     def __init__(self, model: Model, space: Space, scheme: str, boundary: Boundary) -> None:
@@ -44,12 +45,16 @@ class Discretization:
         self.scheme = scheme
         self.coefficients = MeshCoefficients(space)
         self._boundary = boundary
-        self._phase_fields = [U, W] if model.quasi_steady else [U, W, SIGMA]
+        self._model_fields = [U, W] if model.quasi_steady else [U, W, SIGMA]
+        self._coupled = [species for species in model.species if species.coupled]
+        if self._coupled and model.scheme_centre(scheme) != 1:
+            raise InputError("a coupled species needs the scheme second_order or fourth_order here")
         self._presets = Presets(
-            fields=len(self._phase_fields),
+            fields=len(self._model_fields),
             obstacle=bool(model.continuation()),
             dimension=space.grid.dimension,
             ranks=space.comm.size,
+            coupled=len(self._coupled),
         )
         self._mark: LumpedProjection | None = None
         try:
@@ -63,6 +68,7 @@ class Discretization:
                 "a form has a function or coordinates of another mesh than the run's; hand them "
                 "to the model as given={'name': ...}, and use k.name"
             ) from error
+        self.after_phase = [one for one in self.scalars if one.fields[0] not in self.phase.fields]
         for subproblem in (self.phase, *self.scalars):
             boundary.check_regions(subproblem.form)
 
@@ -74,13 +80,18 @@ class Discretization:
     # The subproblems
 
     def _phase_subproblem(self) -> VariationalSubproblem:
-        """The model's `equations`, with the treatments and what enters through the boundary."""
+        """The model's `equations`, with the treatments, the inflows and the coupled species."""
         model = self.model
+        names = model.field_names
         inputs = self._inputs()
-        Z = fd.MixedFunctionSpace([self.space.V] * len(self._phase_fields))
+        count = len(self._model_fields)
+        fields = self._model_fields + [names.index(species.name) for species in self._coupled]
+        Z = fd.MixedFunctionSpace([self.space.V] * len(fields))
         z = self.coefficients.function(Z)
         new = fd.split(z)
-        equations = model.equations(inputs.k, new, inputs.past, self.scheme)
+        unknowns = {names[field]: value for field, value in zip(fields, new, strict=True)}
+        k = with_values(inputs.k, **{one.name: unknowns[one.name] for one in self._coupled})
+        equations = model.equations(k, new[:count], inputs.past, self.scheme)
 
         courses = [one for one in model.treatments if isinstance(one, Course)]
         if courses:
@@ -88,10 +99,10 @@ class Discretization:
             inputs.dosing = Dosing(
                 courses, depth, self.coefficients.constant, self.coefficients.local
             )
-        conserved = [field for field in self._phase_fields if field != W]
+        conserved = [field for field in self._model_fields if field != W]
         theta = model.scheme_centre(self.scheme)
         centred = {
-            model.field_names[field]: theta * new[field] + (1 - theta) * inputs.old[field]
+            names[field]: theta * new[field] + (1 - theta) * inputs.old[field]
             for field in conserved
         }
 
@@ -101,72 +112,82 @@ class Discretization:
                 F += inputs.dosing.loss * (1 + new[U]) * tests[U] * lumped(self.space.mesh)
             for field in conserved:
                 v = -inputs.tau * tests[field]
-                name = model.field_names[field]
-                F += self._boundary.inflow(name, inputs.k, v, w=new[W], **centred)
+                F += self._boundary.inflow(names[field], k, v, w=new[W], **centred)
+            for species, v in zip(self._coupled, tests[count:], strict=True):
+                F += self._species_residual(species, inputs, with_values(k, **unknowns), v)
             return F
 
         def saddle_form() -> ufl.Form:
             """The first two equations change places, and all are scaled (sections 5.3, 5.4)."""
+            if self._coupled:
+                raise InputError("the paper's saddle layout has no place for a coupled species")
             first, second, *rest = fd.TestFunctions(Z)
             swapped = zip(equations.saddle, [second, first, *rest], strict=False)
             return residual([factor * v for factor, v in swapped])
 
-        structure = PhaseStructure(saddle_form, equations.saddle, conserved, model.continuation())
-        F = residual(fd.TestFunctions(Z))
+        dirichlet = []
+        for species in self._coupled:
+            dirichlet += self._dirichlet(species.name, species.boundary, inputs)
         return VariationalSubproblem(
-            "phase", self._phase_fields, inputs, F, z, self._presets.phase, phase=structure
+            "phase",
+            fields,
+            inputs,
+            residual(fd.TestFunctions(Z)),
+            z,
+            self._presets.phase,
+            dirichlet=dirichlet,
+            phase=PhaseStructure(saddle_form, equations.saddle, conserved, model.continuation()),
         )
 
     def _nutrient_subproblem(self) -> VariationalSubproblem:
         """The quasi-steady nutrient, for the new u (section 5.2)."""
-
-        def residual(inputs: StepInputs, sigma: Expr, v: Expr) -> ufl.Form:
-            balance = self.model.steady_nutrient(inputs.k, sigma, inputs.current[U], v)
-            return balance + self._boundary.inflow("sigma", inputs.k, -v, sigma=sigma)
-
-        def value(boundary_nutrient: Expr) -> Expr:
-            return boundary_nutrient
-
-        return self._scalar_subproblem("nutrient", SIGMA, residual, value, self._presets.nutrient)
+        inputs = self._inputs()
+        sigma = self.coefficients.function()
+        v = fd.TestFunction(self.space.V)
+        dirichlet = self._dirichlet("sigma", lambda boundary_nutrient: boundary_nutrient, inputs)
+        F = self.model.steady_nutrient(inputs.k, sigma, inputs.current[U], v)
+        F += self._boundary.inflow("sigma", inputs.k, -v, sigma=sigma)
+        return VariationalSubproblem(
+            "nutrient", [SIGMA], inputs, F, sigma, self._presets.nutrient, dirichlet=dirichlet
+        )
 
     def _species_subproblem(self, species: Species) -> VariationalSubproblem:
-        name = species.name
-        field = self.model.field_names.index(name)
-
-        def residual(inputs: StepInputs, c: Expr, v: Expr) -> ufl.Form:
-            balance = species.residual(inputs.k, c, inputs.old[field], inputs.tau, v)
-            scaled = v if species.steady else inputs.tau * v
-            return balance + self._boundary.inflow(name, inputs.k, -scaled, **{name: c})
-
-        presets = self._presets.species
-        return self._scalar_subproblem(name, field, residual, species.boundary, presets)
-
-    def _scalar_subproblem(
-        self,
-        solver_name: str,
-        field: int,
-        residual: Callable[[StepInputs, Expr, Expr], ufl.Form],
-        boundary_value: Value | Term | None,
-        presets: Callable[[str], Options],
-    ) -> VariationalSubproblem:
         inputs = self._inputs()
-        z = self.coefficients.function()
-        name = self.model.field_names[field]
-        dirichlet = None
-        if boundary_value is not None and name in self._boundary.dirichlet:
-            value = self.projection(f"the boundary value of {name}", field, boundary_value, inputs)
-            dirichlet = Dirichlet(self._boundary.dirichlet[name], value)
-        F = residual(inputs, z, fd.TestFunction(self.space.V))
+        c = self.coefficients.function()
+        field = self.model.field_names.index(species.name)
+        dirichlet = self._dirichlet(species.name, species.boundary, inputs)
+        k = with_values(inputs.k, **{species.name: c})
+        F = self._species_residual(species, inputs, k, fd.TestFunction(self.space.V))
         return VariationalSubproblem(
-            solver_name, [field], inputs, F, z, presets, dirichlet=dirichlet
+            species.name, [field], inputs, F, c, self._presets.species, dirichlet=dirichlet
         )
+
+    def _species_residual(
+        self, species: Species, inputs: StepInputs, k: Namespace, v: Expr
+    ) -> ufl.Form:
+        """Its balance and its inflow. `k` has the unknowns under the names of their fields."""
+        c = getattr(k, species.name)
+        old = inputs.old[self.model.field_names.index(species.name)]
+        scaled = v if species.steady else inputs.tau * v
+        balance = species.residual(k, c, old, inputs.tau, v)
+        return balance + self._boundary.inflow(species.name, k, -scaled)
+
+    def _dirichlet(
+        self, name: str, value: Value | Term | None, inputs: StepInputs
+    ) -> list[Dirichlet]:
+        """The named field's condition, or none."""
+        if value is None or name not in self._boundary.dirichlet:
+            return []
+        field = self.model.field_names.index(name)
+        projection = self.projection(f"the boundary value of {name}", field, value, inputs)
+        return [Dirichlet(self._boundary.dirichlet[name], projection)]
 
     @cached_property
     def chemical_potential(self) -> LumpedProjection:
         """The w that belongs to the other fields, with which a scheme starts."""
         inputs = self._inputs()
         zero = self.coefficients.function()
-        new = [zero if field == W else inputs.current[field] for field in self._phase_fields]
+        new = [zero if field == W else inputs.current[field] for field in self._model_fields]
         equations = self.model.equations(inputs.k, new, inputs.past, self.scheme)
         return LumpedProjection("w", W, inputs, -equations.potential(fd.TestFunction(self.space.V)))
 
@@ -235,14 +256,14 @@ class Discretization:
         """
         for source in self.coefficients.varying_sources():
             yield source, False
-        for subproblem in (self.phase, *self.scalars):
+        for subproblem in (self.phase, *self.after_phase):
             finder = self._finder(subproblem.inputs, time, subproblem.z)
             for integral in subproblem.form.integrals():
                 on_boundary = integral.integral_type() == "exterior_facet"
                 for formula in finder.formulas(integral.integrand()):
                     yield formula, on_boundary
-            if subproblem.dirichlet is not None:
-                for integral in subproblem.dirichlet.value.form.integrals():
+            for condition in subproblem.dirichlet:
+                for integral in condition.value.form.integrals():
                     for formula in finder.formulas(integral.integrand()):
                         yield formula, True
 

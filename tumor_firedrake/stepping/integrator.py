@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, fields, replace
 from time import perf_counter
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from .resolution import fastest_growing, with_mean_parameters
 from .solution import Solution
 from .stepsize import StepControl, first_step, next_step
 from .strategy import FALLBACK, SolverStrategy
+from .subproblems import Subproblem, sweeps_to_settle
 
 _CONTINUATION_STEPS = 5  # after a start, in which the obstacle's penalty is lowered gradually
 _MOST_REDUCTIONS = 10  # of one step, each by at least a half
@@ -135,6 +136,8 @@ class Integrator:
         widenings = 0
         while True:
             tau, time = next_step(stepping, now, wanted, until)
+            if time == now:
+                raise self._give_up("the steps have become too short to advance the time", tau)
             if self._adaptivity.data_outgrow(time * (1 - 2 * _ROUNDING)):
                 self._adaptivity.remesh(stepping.end)
             choice = FALLBACK if has_failed else self._strategy.choice(continuation=continuation)
@@ -255,11 +258,20 @@ class Integrator:
         scalars = solution.discretization.scalars
         steady = [one for one in scalars if model.field_names[one.fields[0]] not in kept]
         subproblems = [*steady, solution.discretization.chemical_potential]
-        for choice in (self._strategy.choice(), FALLBACK):
+        for _ in range(sweeps_to_settle(subproblems)):
+            iterations = self._solve_at_rest(subproblems)
+        self.report = self._measured(self.report)
+        return iterations
+
+    def _solve_at_rest(self, subproblems: Sequence[Subproblem]) -> dict[str, Iterations]:
+        """Apply a `Restart`, with the robust solver if the usual one fails."""
+        solution = self._solution
+        choice = self._strategy.choice()
+        while True:
+            time = solution.history.time
             restart = Restart(subproblems, time, self._stepping.step, solution.suited(choice))
             try:
                 solution.apply(restart)
-                break
             except StepFailure as failure:
                 if choice is FALLBACK or not self._recover:
                     raise SolveError(
@@ -267,8 +279,9 @@ class Integrator:
                         "Check its terms and options."
                     ) from failure
                 self._log.say(f"At the start {failure}; trying the robust solver.", logging.WARNING)
-        self.report = self._measured(self.report)
-        return restart.iterations
+                choice = FALLBACK
+            else:
+                return restart.iterations
 
     def _check_rates(self) -> None:
         self._fastest_growing = fastest_growing(self._solution)

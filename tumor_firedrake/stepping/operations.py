@@ -119,7 +119,7 @@ class TimeStep(Sweep):
         centre = end - (1 - model.scheme_centre(discretization.scheme)) * tau
         solves = [SubSolve(discretization.phase, weights, centre)]
         bdf = Weights.bdf(tau, offsets)
-        solves += [SubSolve(scalar, bdf, end) for scalar in discretization.scalars]
+        solves += [SubSolve(scalar, bdf, end) for scalar in discretization.after_phase]
         super().__init__(solves, choice)
 
     def apply(self, history: History, controls: ControlValues) -> History:

@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -74,6 +73,19 @@ class Subproblem(FormOnMesh, abc.ABC):
         """The values of its fields for the inputs as they are loaded; or StepFailure."""
 
 
+def sweeps_to_settle(subproblems: Sequence[Subproblem]) -> int:
+    """How often to solve subproblems in turn, until each has read the new values of all others.
+
+    Each one that reads a field which is solved for after it costs a further sweep.
+    """
+    sweeps = 1
+    for index, subproblem in enumerate(subproblems):
+        later = [field for one in subproblems[index + 1 :] for field in one.fields]
+        if any(subproblem.inputs.current[field] in subproblem.functions for field in later):
+            sweeps += 1
+    return sweeps
+
+
 class LumpedProjection(Subproblem):
     """One field f that is given explicitly, by (f, v)_h = form(v)."""
 
@@ -92,11 +104,19 @@ class LumpedProjection(Subproblem):
         return values[None], Iterations()
 
 
-class Dirichlet(NamedTuple):
-    """A field's Dirichlet condition: the boundary's tags, and its value at every node."""
+class Dirichlet:
+    """A field's Dirichlet condition on some `tags`. `function` holds the `value` at all nodes."""
 
-    tags: Tags
-    value: LumpedProjection
+    def __init__(self, tags: Tags, value: LumpedProjection) -> None:
+        self.tags = tags
+        self.value = value
+        self.function = fd.Function(value.space.V)
+        self._detector = ChangeDetector(value.form, value.space.comm)
+
+    def update(self) -> None:
+        """Evaluate the value anew, if any of its inputs has changed."""
+        if self._detector.changed():
+            self.function.dat.data_wo[:] = self.value.values()
 
 
 @dataclass(frozen=True)
@@ -121,7 +141,7 @@ class VariationalSubproblem(Subproblem):
 
     Args:
         presets: gives the solver's options for each preset's name.
-        dirichlet: the condition of a scalar field, if it has one.
+        dirichlet: the conditions of those of its fields that have one.
         phase: for the phase field only.
     """
 
@@ -134,7 +154,7 @@ class VariationalSubproblem(Subproblem):
         z: fd.Function,
         presets: Callable[[str], Options],
         *,
-        dirichlet: Dirichlet | None = None,
+        dirichlet: Sequence[Dirichlet] = (),
         phase: PhaseStructure | None = None,
     ) -> None:
         super().__init__(name, fields, inputs, F)
@@ -144,19 +164,21 @@ class VariationalSubproblem(Subproblem):
         self._presets = presets
         self._phase = phase
         self._solvers: dict[tuple[str, bool], tuple[Newton, float]] = {}  # with their tolerances
-        if dirichlet is not None:
-            self._boundary_values = fd.Function(self.space.V)
-            self._boundary_detector = ChangeDetector(dirichlet.value.form, self.space.comm)
-            self.bcs = [fd.DirichletBC(self.space.V, self._boundary_values, dirichlet.tags)]
-            self.functions |= dirichlet.value.functions
-            self.proxies += [one for one in dirichlet.value.proxies if one not in self.proxies]
+        for condition in dirichlet:
+            value = condition.value
+            V = z.function_space()
+            if len(self.fields) > 1:
+                V = V.sub(self.fields.index(value.fields[0]))
+            self.bcs.append(fd.DirichletBC(V, condition.function, condition.tags))
+            self.functions |= value.functions
+            self.proxies += [proxy for proxy in value.proxies if proxy not in self.proxies]
 
     def solve(self, guess: Array, choice: SolverChoice) -> tuple[Array, Iterations]:
         """With `choice.continuation`, the obstacle's penalty c falls step by step (section 4)."""
         newton = self.newton(choice)
         fill(self.z, guess.ravel())
-        if self.dirichlet is not None and self._boundary_detector.changed():
-            self._boundary_values.dat.data_wo[:] = self.dirichlet.value.values()
+        for condition in self.dirichlet:
+            condition.update()
         iterations = Iterations()
         penalties = self._phase.penalties if self._phase and choice.continuation else ()
         for penalty in penalties[:-1]:
@@ -207,6 +229,7 @@ class VariationalSubproblem(Subproblem):
             self.z,
             settings,
             mass=self.space.mass,
+            bcs=self.bcs,
             appctx={"tau": self.inputs.tau, "parameters": self.inputs.k},
             conserved=self._phase.conserved,
             scales=self._phase.scales,

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 from .data import Array
 
-if TYPE_CHECKING:  # importing it would start MPI
-    from mpi4py import MPI
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm as Communicator
+else:  # importing mpi4py would start MPI, which commands that only read a case do without
+    Communicator = object
 
 T = TypeVar("T")
 
@@ -36,7 +38,7 @@ class Interrupted(KeyboardInterrupt):
         return str(self.args[0])
 
 
-def on_root(comm: "MPI.Comm", function: Callable[[], T]) -> T:
+def on_root(comm: Communicator, function: Callable[[], T]) -> T:
     """Call a function on rank 0. Every rank gets its result or raises its exception."""
     if comm.size == 1:
         return function()
@@ -54,7 +56,7 @@ def on_root(comm: "MPI.Comm", function: Callable[[], T]) -> T:
     return result
 
 
-def in_chunks(comm: "MPI.Comm | None", function: Callable[[Array], T], rows: Array) -> list[T]:
+def in_chunks(comm: Communicator | None, function: Callable[[Array], T], rows: Array) -> list[T]:
     """A function of chunks of an array that every rank knows. All get all results, or all raise.
 
     The function must not be collective. Without a communicator there is one chunk.
@@ -103,7 +105,7 @@ def deferring_signals() -> Iterator[list[int]]:
 
 
 @contextmanager
-def holding_interrupts(comm: "MPI.Comm") -> Iterator[None]:
+def holding_interrupts(comm: Communicator) -> Iterator[None]:
     """Run Python's signal handlers only after the block, and then interrupt all ranks or none.
 
     Within PETSc's callbacks and in destructors their exceptions would be lost. A second signal is
