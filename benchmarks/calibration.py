@@ -33,10 +33,10 @@ from tumor_firedrake import (
     calibrate,
     load_case,
 )
-from tumor_firedrake.calibration.objective import Objective
-from tumor_firedrake.calibration.request import fittable
 from tumor_firedrake.case import Case
 from tumor_firedrake.imaging import sample
+from tumor_firedrake.inference.calibration.objective import Objective
+from tumor_firedrake.inference.calibration.request import fittable
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field, Mask
 from tumor_firedrake.support.data import Snapshot

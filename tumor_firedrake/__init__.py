@@ -21,8 +21,8 @@ _MODULES = {
     "simulation": "Simulation",
     "runner": "build load_state record run_case",
     "verification": "verify",
-    "calibration": "calibrate",
-    "forecasting": "forecast",
+    "inference.calibration": "calibrate",
+    "inference.forecasting": "forecast",
     "preconditioners.base": "BlockPC",
     "preconditioners.factors": (
         "MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC PaperRightPC "

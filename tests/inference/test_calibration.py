@@ -10,8 +10,8 @@ from mpi4py import MPI
 from PIL import Image
 
 from tumor_firedrake import Balls, InputError, SolveError, calibrate, load_case
-from tumor_firedrake.calibration import fitting
 from tumor_firedrake.cli import main
+from tumor_firedrake.inference.calibration import procedure
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field, Mask
 
@@ -140,7 +140,7 @@ def test_twins_are_named_and_only_the_earlier_result_is_replaced(case, tmp_path)
     ],
 )
 def test_bad_input_is_refused_before_any_work(case, tmp_path, monkeypatch, changes, message):
-    monkeypatch.delattr(fitting, "Objective")
+    monkeypatch.delattr(procedure, "Objective")
     (tmp_path / "fit.json").write_text("earlier")
     arguments = {"case": case, "observed": {0.1: DISC}, "fit": P_AND_CHI, "out": tmp_path}
     with pytest.raises(InputError, match=message):

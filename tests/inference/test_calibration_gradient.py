@@ -13,9 +13,9 @@ from mpi4py import MPI
 from small import MODELS, STEPS, distance
 
 from tumor_firedrake import Balls, Box, Refinement, TimeStepping, load_case
-from tumor_firedrake.calibration.band import fixed_band
-from tumor_firedrake.calibration.objective import Objective
-from tumor_firedrake.calibration.request import fittable
+from tumor_firedrake.inference.band import fixed_band
+from tumor_firedrake.inference.calibration.objective import Objective
+from tumor_firedrake.inference.calibration.request import fittable
 from tumor_firedrake.inference.trajectory import checkpoints_for
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.runner import build

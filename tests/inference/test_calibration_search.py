@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from tumor_firedrake.calibration.identifiability import gauss_newton, spreads, undetermined
-from tumor_firedrake.calibration.search import Search
+from tumor_firedrake.inference.calibration.identifiability import (
+    gauss_newton,
+    spreads,
+    undetermined,
+)
+from tumor_firedrake.inference.calibration.search import Search
 from tumor_firedrake.support.errors import StepFailure
 
 

@@ -22,8 +22,8 @@ GAP = radius(SHAPE, (20.3, 16.6))
 
 @pytest.fixture(autouse=True)
 def in_a_folder_with_a_small_ensemble(tmp_path, monkeypatch):
-    for module in ("ensemble", "findings", "study"):
-        monkeypatch.setattr(f"tumor_firedrake.forecasting.{module}.MEMBERS", 5)
+    for module in ("ensemble", "findings", "forecaster"):
+        monkeypatch.setattr(f"tumor_firedrake.inference.forecasting.{module}.MEMBERS", 5)
     monkeypatch.chdir(tmp_path)
 
 

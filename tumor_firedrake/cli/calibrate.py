@@ -51,7 +51,7 @@ def execute(arguments: argparse.Namespace) -> None:
         if not path.is_file():
             raise InputError(f"--observed: there is no file {path}")
 
-    from ..calibration import calibrate
+    from ..inference.calibration import calibrate
 
     calibrate(
         case,

@@ -34,7 +34,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from ..forecasting import forecast
+    from ..inference.forecasting import forecast
 
     schedules = arguments.treatment or [None]
     first, *others = schedules + ([arguments.compare] if arguments.compare else [])

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..meshing.space import Nodes
-from ..shapes import Field, Shape
-from ..support.data import Array
+from ...meshing.space import Nodes
+from ...shapes import Field, Shape
+from ...support.data import Array
 
 _STEEPNESS = 2.0
 

@@ -1,6 +1,6 @@
 """Fitting a model's parameters to observed masks or fields."""
 
-from .fitting import calibrate
+from .procedure import calibrate
 from .result import Fit
 
 __all__ = ["Fit", "calibrate"]

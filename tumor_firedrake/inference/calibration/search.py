@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ..support.data import Array
-from ..support.errors import StepFailure
+from ...support.data import Array
+from ...support.errors import StepFailure
 
 _FIRST_REACH = math.log(10)
 _LEAST_REACH = 1e-3

@@ -12,14 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..case import Case
-from ..files.writing import atomic
-from ..parameters import AXES
-from ..plotting.panels import MESH_COLOR, TUMOR_COLOR
-from ..plotting.pictures import STYLE
-from ..plotting.scene import Scene, window_around
-from ..shapes import Shape
-from ..support.data import Array, Snapshot
+from ...case import Case
+from ...files.writing import atomic
+from ...parameters import AXES
+from ...plotting.panels import MESH_COLOR, TUMOR_COLOR
+from ...plotting.pictures import STYLE
+from ...plotting.scene import Scene, window_around
+from ...shapes import Shape
+from ...support.data import Array, Snapshot
 
 _OBSERVED_COLOR = "#f3cdb4"
 _PIXELS = 300

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..case import Case, dice
-from ..files.writing import atomic
-from ..shapes import Bounds, Field, Sampled, Shape
-from ..support.data import Snapshot
-from ..support.errors import InputError
+from ...case import Case, dice
+from ...files.writing import atomic
+from ...shapes import Bounds, Field, Sampled, Shape
+from ...support.data import Snapshot
+from ...support.errors import InputError
+from ..unknowns import with_values
 from .overlay import draw_overlay
-from .unknowns import with_values
 
 FORMAT = 1
 FIT, FORECAST = "fit.json", "forecast.toml"

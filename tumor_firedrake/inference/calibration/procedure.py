@@ -11,26 +11,26 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..accuracy import Setting, too_coarse
-from ..case import Case
-from ..meshing.refine import Band, interface_cells
-from ..output.folder import RunFolder
-from ..output.progress import showing_messages
-from ..shapes import Sampled, Shape
-from ..support import checks
-from ..support.data import Snapshot
-from ..support.errors import SolveError, StepFailure
-from ..support.ranks import Interrupted, on_root
+from ...accuracy import Setting, too_coarse
+from ...case import Case
+from ...meshing.refine import Band, interface_cells
+from ...output.folder import RunFolder
+from ...output.progress import showing_messages
+from ...shapes import Sampled, Shape
+from ...support import checks
+from ...support.data import Snapshot
+from ...support.errors import SolveError, StepFailure
+from ...support.ranks import Interrupted, on_root
+from ..band import fixed_refinement
+from ..progress import Keeper, keeping
+from ..unknowns import values_of
 from . import result
-from .band import fixed_refinement
 from .identifiability import gauss_newton, spreads, undetermined
-from .keeping import Keeper, keeping
 from .objective import Objective
 from .quality import poor_fits
 from .request import Range, observed_shapes, observed_volumes, search_ranges
 from .result import Fit
 from .search import Search, Trial
-from .unknowns import values_of
 
 _ITERATIONS = 50
 

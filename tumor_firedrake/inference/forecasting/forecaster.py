@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pyadjoint
 
-from ..calibration.keeping import Keeper
-from ..case import Case
-from ..case.warnings import TREATMENT_BEFORE_START
-from ..inference.trajectory import SilentSimulation
-from ..runner.runs import arguments_of
-from ..support.data import Array
-from ..support.errors import SolveError, StepFailure
-from ..treatments import timeline
+from ...case import Case
+from ...case.warnings import TREATMENT_BEFORE_START
+from ...runner.runs import arguments_of
+from ...support.data import Array
+from ...support.errors import SolveError, StepFailure
+from ...treatments import timeline
+from ..progress import Keeper
+from ..trajectory import SilentSimulation
 from . import scales
-from .canvas import Canvas
-from .engine import Engine
 from .ensemble import MEMBERS, ensemble
 from .findings import Findings, Outcome
-from .fitting import Fitting, Posterior
+from .intervals import Engine
+from .posterior import Fitting, Posterior
 from .rates import SLOWING, SPEED, Rates
+from .region import Canvas
 from .series import Series
 
 _FASTER, _SLOWER = 1.5, 2.5  # than the scales are made for, beyond which they are chosen again

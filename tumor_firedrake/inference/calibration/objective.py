@@ -10,20 +10,20 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..case import Case
-from ..inference.trajectory import Trajectory
-from ..models.base import U
-from ..parameters import Box, check_growth_limit
-from ..runner.runs import arguments_of
-from ..shapes import Shape
-from ..shapes.scales import ball_radius
-from ..stepping.coefficients import ControlValues
-from ..stepping.history import History
-from ..support.data import Array, Snapshot
-from ..support.errors import InputError, StepFailure
-from .band import fixed_band
+from ...case import Case
+from ...models.base import U
+from ...parameters import Box, check_growth_limit
+from ...runner.runs import arguments_of
+from ...shapes import Shape
+from ...shapes.scales import ball_radius
+from ...stepping.coefficients import ControlValues
+from ...stepping.history import History
+from ...support.data import Array, Snapshot
+from ...support.errors import InputError, StepFailure
+from ..band import fixed_band
+from ..trajectory import Trajectory
+from ..unknowns import values_of, with_values
 from .misfit import Misfit, VolumeMisfit, slope_in_epsilon
-from .unknowns import values_of, with_values
 
 
 def controls_for(values: Mapping[str, float]) -> dict[str, fd.Function]:

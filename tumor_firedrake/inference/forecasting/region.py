@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.ndimage import binary_erosion, distance_transform_edt
 
-from ..imaging.sampling import sample_in_organ
-from ..shapes import Sampled
-from ..shapes.scales import ball_radius
-from ..support.data import Array, Snapshot
+from ...imaging.sampling import sample_in_organ
+from ...shapes import Sampled
+from ...shapes.scales import ball_radius
+from ...support.data import Array, Snapshot
 from .series import Series
 
 

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..parameters import AXES
-from ..plotting.annotations import mark_treatments
-from ..plotting.panels import MESH_COLOR, TUMOR_COLOR
-from ..support.data import Array
-from ..treatments import shifted, timeline
+from ...parameters import AXES
+from ...plotting.annotations import mark_treatments
+from ...plotting.panels import MESH_COLOR, TUMOR_COLOR
+from ...support.data import Array
+from ...treatments import shifted, timeline
 from .ensemble import LEVEL
 from .findings import NAMES, Findings
 

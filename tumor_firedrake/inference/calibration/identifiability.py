@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from ..support.data import Array
+from ...support.data import Array
 
 _CHANGE = 1e-4
 _FAINT = 3e-3  # in u across the interface, for a factor of e in the parameter

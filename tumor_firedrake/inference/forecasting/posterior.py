@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..shapes.scales import ball_radius
-from ..support.data import Array
-from ..support.errors import StepFailure
-from .engine import Engine
+from ...shapes.scales import ball_radius
+from ...support.data import Array
+from ...support.errors import StepFailure
+from .intervals import Engine
 from .rates import SPEED, Rates
 from .series import Series
 

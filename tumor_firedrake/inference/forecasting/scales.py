@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..case import Case
-from ..case.case import case_of
-from ..case.syntax import Tables
-from ..meshing.interface_width import cell_size_ratio
-from ..shapes import Sampled
-from ..shapes.scales import radius_of, volume_of
-from ..support import checks
-from ..treatments import Course, Treatment, shifted
+from ...case import Case
+from ...case.case import case_of
+from ...case.syntax import Tables
+from ...meshing.interface_width import cell_size_ratio
+from ...shapes import Sampled
+from ...shapes.scales import radius_of, volume_of
+from ...support import checks
+from ...treatments import Course, Treatment, shifted
 from .series import Series
 
 CUTOFF = 0.1  # θ, which keeps healthy tissue from growing by itself

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.ndimage import binary_propagation, gaussian_filter
 from scipy.stats import norm
 
-from ..shapes.scales import ball_radius
-from ..support.data import Array
-from ..support.errors import StepFailure
-from .canvas import Canvas
-from .engine import Engine
-from .fitting import Posterior
+from ...shapes.scales import ball_radius
+from ...support.data import Array
+from ...support.errors import StepFailure
+from .intervals import Engine
+from .posterior import Posterior
 from .rates import SPEED, Rates
+from .region import Canvas
 
 MEMBERS, LEVEL = 16, 0.9
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..case import Case
-from ..shapes import Shape
-from ..support.data import Snapshot
+from ...case import Case
+from ...shapes import Shape
+from ...support.data import Snapshot
 from .result import score
 
 _LEAST_DICE, _MARGIN = 0.8, 0.01

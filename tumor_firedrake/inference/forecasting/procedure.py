@@ -8,12 +8,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ..files.writing import atomic
-from ..imaging import WRITTEN_ENDINGS
-from ..output.folder import RunFolder
-from ..output.progress import showing_messages
-from ..support.errors import InputError
-from ..support.ranks import on_root
+from ...files.writing import atomic
+from ...imaging import WRITTEN_ENDINGS
+from ...output.folder import RunFolder
+from ...output.progress import showing_messages
+from ...support.errors import InputError
+from ...support.ranks import on_root
 from . import scales
 from .series import Request, Series
 
@@ -65,8 +65,8 @@ def forecast(
         with closing(RunFolder(out)) as folder:
             on_root(comm, lambda: _claim(folder, overwrite))
 
-            from ..calibration.keeping import keeping
-            from .study import Study
+            from ..progress import keeping
+            from .forecaster import Study
 
             with keeping(out, comm) as keeper:
                 findings = Study(series, chosen, cases, keeper, comm).run()

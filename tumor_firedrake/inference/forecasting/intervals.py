@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy.outlines import outline, scaled_distance
-from ..adjoint.replay import replay
-from ..calibration.band import fixed_band
+from ...accuracy.outlines import outline, scaled_distance
+from ...adjoint.replay import replay
+from ...case import Case
+from ...meshing.geometry import search_tree
+from ...models.base import SIGMA, U
+from ...runner.runs import arguments_of
+from ...shapes.base import tanh_profile
+from ...stepping.history import History
+from ...stepping.operations import TimeStep
+from ...support.data import Array, Snapshot
+from ...treatments import shifted
+from ..band import fixed_band
 from ..calibration.objective import controls_for
-from ..calibration.unknowns import with_values
-from ..case import Case
-from ..inference.trajectory import Trajectory
-from ..meshing.geometry import search_tree
-from ..models.base import SIGMA, U
-from ..runner.runs import arguments_of
-from ..shapes.base import tanh_profile
-from ..stepping.history import History
-from ..stepping.operations import TimeStep
-from ..support.data import Array, Snapshot
-from ..treatments import shifted
+from ..trajectory import Trajectory
+from ..unknowns import with_values
 from .series import Series
 
 _EDGE = 0.9  # of |u|, up to which u itself tells the distance from the outline

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from ..plotting.pictures import STYLE
+from ...plotting.pictures import STYLE
 from .figures import Figures
 from .findings import NAMES, NOTICE, Findings
 

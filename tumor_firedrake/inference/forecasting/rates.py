@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..calibration.unknowns import values_of, with_values
-from ..case import Case
-from ..case.tissues import TENSOR
-from ..maps import OTHER, ByTissue
-from ..shapes import Sampled
-from ..shapes.scales import volume_of
-from ..support.data import Array
-from ..treatments import Course
+from ...case import Case
+from ...case.tissues import TENSOR
+from ...maps import OTHER, ByTissue
+from ...shapes import Sampled
+from ...shapes.scales import volume_of
+from ...support.data import Array
+from ...treatments import Course
+from ..unknowns import values_of, with_values
 from .scales import SPEED_OVER_RATE, conductance, typical_speed
 
 SPEED, SLOWING = "speed", "slowing"

@@ -6,14 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..case import Case
-from ..case.limits import check_inside
-from ..files.reading import locate
-from ..files.volumes import read_volumes
-from ..shapes import Shape
-from ..support import checks
-from ..support.errors import InputError
-from .unknowns import meant_by, values_of
+from ...case import Case
+from ...case.limits import check_inside
+from ...files.reading import locate
+from ...files.volumes import read_volumes
+from ...shapes import Shape
+from ...support import checks
+from ...support.errors import InputError
+from ..unknowns import meant_by, values_of
 
 Range = tuple[float, float]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.unknowns import values_of
-from ..case import Case
-from ..support.data import Array
-from .canvas import Canvas
+from ...case import Case
+from ...support.data import Array
+from ..unknowns import values_of
 from .ensemble import LEVEL, MEMBERS, Ensemble
-from .fitting import Posterior
+from .posterior import Posterior
 from .rates import Rates
+from .region import Canvas
 from .scales import Scales
 from .series import Series
 

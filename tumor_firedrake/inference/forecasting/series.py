@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..case.domain import read_organ
-from ..case.initial import without_placement
-from ..case.limits import Limits
-from ..case.schema import (
+from ...case.domain import read_organ
+from ...case.initial import without_placement
+from ...case.limits import Limits
+from ...case.schema import (
     ORGAN_MASK_KEYS,
     SHAPE_KEYS,
     as_table,
@@ -21,17 +21,17 @@ from ..case.schema import (
     only,
     overridden,
 )
-from ..case.syntax import Tables, parse, parse_override
-from ..case.treatments import check_tables
-from ..files.reading import decode, locate, reading
-from ..imaging import MaskFile, MaskOptions, Organ, read_image
-from ..imaging.formats import written_ending
-from ..imaging.formats.base import millimetres
-from ..imaging.labels import distinct
-from ..imaging.options import PLACING
-from ..support import checks
-from ..support.errors import InputError
-from ..units import Units, as_date
+from ...case.syntax import Tables, parse, parse_override
+from ...case.treatments import check_tables
+from ...files.reading import decode, locate, reading
+from ...imaging import MaskFile, MaskOptions, Organ, read_image
+from ...imaging.formats import written_ending
+from ...imaging.formats.base import millimetres
+from ...imaging.labels import distinct
+from ...imaging.options import PLACING
+from ...support import checks
+from ...support.errors import InputError
+from ...units import Units, as_date
 
 _CHOSEN = ("model", "accuracy", "time.end", "initial.file", "initial.shape", "domain.mask")
 _CHOSEN += ("domain.mesh", "units.time", "units.start")  # type: ignore[assignment]
