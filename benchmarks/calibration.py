@@ -150,9 +150,12 @@ def taped() -> None:
 def memory() -> None:
     say("Peak resident memory after a gradient on 2025 nodes")
     objective, values = objective_of(quadrant("glss", 44, 0.000375), 800, list(TRUTH))
-    all_moves, first = objective.run.operations, len(objective.run.operations) - objective.run.steps
+    operations, first = (
+        objective.run.operations,
+        len(objective.run.operations) - objective.run.steps,
+    )
     for steps in (400, 800):  # on one mesh with one set of solvers, so that only the length differs
-        objective.run.operations = all_moves[: first + steps]
+        objective.run.operations = operations[: first + steps]
         objective.value_and_gradient(values)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         say(f"  {steps} steps: {peak:.0f} MB")

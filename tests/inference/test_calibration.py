@@ -111,6 +111,8 @@ def test_twins_are_named_and_only_the_earlier_result_is_replaced(case, tmp_path)
     assert fit.parameters == {"proliferation": 1.5, "apoptosis": 0.5}
     assert not fit.converged
     assert any("cannot tell proliferation and apoptosis apart" in text for text in fit.warnings)
+    assert {"outline", "not-converged", "collinear"} <= {warning.kind for warning in fit.warnings}
+    assert json.loads((tmp_path / "fit.json").read_text())["warnings"] == fit.warnings
     assert sorted(p.name for p in tmp_path.glob("*.png")) == ["overlay_1.png", "overlay_mine.png"]
 
 

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from small import MODELS, STEPS, distance
 
 from tumor_firedrake import Balls, Box, Refinement, TimeStepping, load_case
+from tumor_firedrake.adjoint.replay import checkpoints_for
 from tumor_firedrake.inference.band import fixed_band
 from tumor_firedrake.inference.calibration.objective import Objective
 from tumor_firedrake.inference.calibration.request import fittable
-from tumor_firedrake.inference.trajectory import checkpoints_for
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field
@@ -56,7 +56,7 @@ def objective_of(case, steps=(1.1, 3.5), names=None, comm=MPI.COMM_WORLD):
 
 def assert_same_run(case):
     objective, values = objective_of(case)
-    simulation, snapshots = build(case), objective.outcomes(values)[0]
+    simulation, snapshots = build(case), objective.predictions(values)[0]
     assert [s.time for s in snapshots] == [1.1 * case.time.step, 3.5 * case.time.step]
     for snapshot in snapshots:
         simulation.run(snapshot.time)
@@ -130,10 +130,10 @@ def test_checkpoints_bound_the_states_and_the_solves_and_keep_the_gradient(monke
 
     alive, counts, advance = weakref.WeakSet(), [], TimeStep.apply
 
-    def counting(self, levels, values):
-        alive.add(levels := advance(self, levels, values))
+    def counting(self, history, values):
+        alive.add(history := advance(self, history, values))
         counts.append(len(alive))
-        return levels
+        return history
 
     monkeypatch.setattr(TimeStep, "apply", counting)
     objective.run.checkpoints = 4

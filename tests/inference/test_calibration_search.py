@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from tumor_firedrake.inference.calibration.identifiability import (
-    gauss_newton,
+    gauss_newton_matrix,
     spreads,
     undetermined,
 )
@@ -62,10 +62,22 @@ def test_bounds_and_the_limit_on_iterations_hold():
     ],
 )
 def test_warnings(residuals, misfit, expected):
-    matrix = gauss_newton(lambda values: np.array(residuals(*values)), np.ones(3), MPI.COMM_SELF)
+    matrix = gauss_newton_matrix(
+        lambda values: np.array(residuals(*values)), np.ones(3), MPI.COMM_SELF
+    )
     warnings = undetermined("abc", matrix, misfit)
     assert len(warnings) == len(expected)
     assert all(part in warning for part, warning in zip(expected, warnings, strict=True))
+
+
+def test_each_warning_has_the_kind_of_its_cause():
+    def residuals(values):
+        a, b, _, d = values
+        return np.array([a * b, d / 10])
+
+    matrix = gauss_newton_matrix(residuals, np.ones(4), MPI.COMM_SELF)
+    kinds = [warning.kind for warning in undetermined("abcd", matrix, 0.1)]
+    assert kinds == ["insensitive", "collinear", "loosely-determined"]
 
 
 def test_the_spread_lets_the_other_parameters_adapt():

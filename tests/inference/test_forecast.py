@@ -22,8 +22,7 @@ GAP = radius(SHAPE, (20.3, 16.6))
 
 @pytest.fixture(autouse=True)
 def in_a_folder_with_a_small_ensemble(tmp_path, monkeypatch):
-    for module in ("ensemble", "findings", "forecaster"):
-        monkeypatch.setattr(f"tumor_firedrake.inference.forecasting.{module}.MEMBERS", 5)
+    monkeypatch.setattr("tumor_firedrake.inference.forecasting.ensemble.MEMBERS", 5)
     monkeypatch.chdir(tmp_path)
 
 
@@ -172,6 +171,16 @@ def test_rates_that_are_set_are_not_fitted():
     changes = ["parameters.proliferation=0.5", "parameters.consumption=0"]
     account = forecast(saved({0: GAP < 5, 2: GAP < 6}), 4, "out", overrides=changes)
     assert account["rates"] == {} and load_case("out/forecast.toml").parameters.proliferation == 0.5
+
+
+def test_warnings_keep_their_kinds_and_are_stored_as_sentences():
+    Path("none.toml").write_text("")
+    changes = ["parameters.proliferation=0.1", "parameters.consumption=0"]
+    scans = saved({0: GAP < 6, 1: GAP < 5})
+    warnings = forecast(scans, 5, "out", treatment="none.toml", overrides=changes)["warnings"]
+    kinds = [warning.kind for warning in warnings]
+    assert kinds[:4] == ["no-self-test", "long-horizon", "untreated-shrinkage", "empty-schedule"]
+    assert json.loads(Path("out/forecast.json").read_text())["warnings"] == warnings
 
 
 def test_interrupted_fit_keeps_its_best_values():

@@ -1,4 +1,8 @@
-"""The one mesh that all runs of a calibration share."""
+"""The one mesh that all runs of a fit share.
+
+An adaptive mesh would change with the parameters, and make the misfit jump. So a fit takes a fixed
+mesh that is fine in a band: wherever the interface is expected to pass.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,61 +14,68 @@ from ..case import Case
 from ..case.limits import check_refinement
 from ..meshing.adapt import initial_band
 from ..meshing.box import box_grid
+from ..meshing.domain import with_extra_levels
 from ..meshing.geometry import search_tree
 from ..meshing.refine import Band
 from ..parameters import Box, Refinement
 from ..shapes import Shape
-from ..support.data import Array, Grid
+from ..support.data import Array
 
 
 def fixed_refinement(case: Case) -> Refinement | None:
     """The case's refinement, for a mesh that is neither aligned nor refined later.
 
-    An accuracy counts on both, so its mesh gets a further level in their place.
+    An accuracy counts on both, so its mesh gets a further level in their place. The result is
+    None if the case has no refinement, or cells that cannot be refined.
     """
-    refinement, domain = case.refinement, case.domain
-    if refinement is None or not Setting(case.parameters, domain, case.initial).simplicial:
+    refinement = case.refinement
+    if refinement is None or not Setting(case.parameters, case.domain, case.initial).simplicial:
         return None
     if refinement.aim:
-        threshold = min(refinement.threshold, Refinement().threshold)
-        refinement = replace(refinement, levels=refinement.levels + 1, threshold=threshold)
+        refinement = with_extra_levels(refinement, 1)
     return replace(refinement, aligned=False, aim=None)
 
 
-def coarse_grid(case: Case) -> Grid:
-    if isinstance(case.domain, Box):
-        return box_grid(case.domain, mirrored=fixed_refinement(case) is not None)
-    return case.domain
-
-
-def fixed_band(case: Case, observed: Sequence[Shape], reach: float = 0.0) -> Band:
+def fixed_band(case: Case, observed: Sequence[Shape], radius: float = 0.0) -> Band:
     """The case's mesh. With refinement it is fine at all the interfaces and between them.
 
-    It is also fine within `reach` of the initial one, and all through a tumor that is treated.
+    It is also fine within `radius` of the initial one, and all through a tumor that is treated.
     """
-    coarse = coarse_grid(case)
     refinement = fixed_refinement(case)
-    epsilon = case.parameters.epsilon
+    coarse = case.domain
+    if isinstance(coarse, Box):
+        coarse = box_grid(coarse, mirrored=refinement is not None)
     if refinement is None:
         return Band(coarse, np.ones(len(coarse.cells), dtype=bool))
-    swept = _Swept([case.initial, *observed], reach, bool(case.treatments))
+    epsilon = case.parameters.epsilon
+    swept = _SweptRegion([case.initial, *observed], radius, filled=bool(case.treatments))
     padded = replace(refinement, every_step=False)
     check_refinement(padded, case.domain, swept, epsilon, case.limits)
     seeds = swept.seeds(coarse.dimension)
     return initial_band(coarse, padded, lambda points: swept.profile(points, epsilon)[None], seeds)
 
 
-class _Swept(Shape):
-    """A phase that is 0 where the shapes disagree, and otherwise the one nearest to 0."""
+class _SweptRegion(Shape):
+    """The region that an interface sweeps between some shapes, as a phase that is 0 all over it.
 
-    def __init__(self, shapes: Sequence[Shape], reach: float, filled: bool) -> None:
-        self._shapes, self._reach, self._filled = shapes, reach, filled
+    The marking takes u = 0 for interface, and so refines there. Where the shapes agree in sign,
+    the phase is that of the one nearest to 0. It is also 0 within `radius` of the first outline
+    and, if `filled`, inside the tumor.
+    """
+
+    def __init__(self, shapes: Sequence[Shape], radius: float, filled: bool) -> None:
+        self._shapes = shapes
+        self._radius = radius
+        self._filled = filled
 
     def profile(self, points: Array, epsilon: float) -> Array:
         profiles = np.array([shape.profile(points, epsilon) for shape in self._shapes])
         phase = np.clip(0.0, profiles.min(axis=0), profiles.max(axis=0))
-        if self._reach and len(seeds := self._shapes[0].seeds(points.shape[1])):
-            phase *= np.isinf(search_tree(seeds).query(points, distance_upper_bound=self._reach)[0])
+        if self._radius:
+            seeds = self._shapes[0].seeds(points.shape[1])
+            if len(seeds):
+                distances, _ = search_tree(seeds).query(points, distance_upper_bound=self._radius)
+                phase[np.isfinite(distances)] = 0.0
         return np.minimum(phase, 0) if self._filled else phase
 
     def seeds(self, dimension: int) -> Array:

@@ -1,46 +1,66 @@
-"""Keeping the best values of a search, whatever stops it."""
+"""What a fit shows and saves while it works, so that a signal or a crash loses little."""
 
-import json
+import logging
 import signal
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ..files.writing import atomic
 from ..support.ranks import Interrupted, deferring_signals, on_root
+from .results import write_json
 
-NAME = "best_so_far.json"
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py import MPI
+
+BEST_SO_FAR = "best_so_far.json"
+
+logger = logging.getLogger("tumor_firedrake")
 
 
-class Keeper:
-    """Both methods are collective."""
+def log(comm: "MPI.Comm", message: str, level: int = logging.INFO) -> None:
+    """Log a message once, on rank 0."""
+    if comm.rank == 0:
+        logger.log(level, message)
 
-    def __init__(self, folder: Path, comm: Any, received: list[int]) -> None:
-        self._path, self._comm, self._received = folder / NAME, comm, received
-        self._kept = False
 
-    def keep(self, values: Mapping[str, float], misfit: float) -> None:
-        def write() -> None:
-            with atomic(self._path) as partial:
-                partial.write_text(json.dumps({"parameters": values, "misfit": misfit}, indent=2))
+class FitProgress:
+    """Saves a fit's best values, and stops it at a safe place after a signal.
 
-        on_root(self._comm, write)
-        self._kept = True
+    `tracking_progress` makes one. Both methods are collective.
+    """
 
-    def check(self) -> None:
-        """Raise Interrupted if any rank has had a signal to stop."""
-        if number := max(self._comm.allgather(max(self._received, default=0))):
-            self._received.clear()
-            interruption = Interrupted(f"stopped by {signal.Signals(number).name}", number)
-            if self._kept:
-                interruption.add_note(f"The best values so far are in {self._path}")
-            raise interruption
+    def __init__(self, path: Path, comm: "MPI.Comm", signals: list[int]) -> None:
+        self._path = path
+        self._comm = comm
+        self._signals = signals
+        self._saved = False
+
+    def save_best(self, values: Mapping[str, float], misfit: float) -> None:
+        """Replace best_so_far.json by these values of the unknowns and their misfit."""
+        content = {"parameters": values, "misfit": misfit}
+        on_root(self._comm, lambda: write_json(self._path, content))
+        self._saved = True
+
+    def check_signals(self) -> None:
+        """Raise Interrupted on every rank if any has had a signal to stop."""
+        number = max(self._comm.allgather(max(self._signals, default=0)))
+        if not number:
+            return
+        self._signals.clear()
+        interruption = Interrupted(f"stopped by {signal.Signals(number).name}", number)
+        if self._saved:
+            interruption.add_note(f"The best values so far are in {self._path}")
+        raise interruption
 
 
 @contextmanager
-def keeping(folder: Path, comm: Any) -> Iterator[Keeper]:
-    """Signals wait for `Keeper.check`. The file is removed if the block comes to its end."""
-    with deferring_signals() as received:
-        yield Keeper(folder, comm, received)
-    on_root(comm, lambda: (folder / NAME).unlink(missing_ok=True))
+def tracking_progress(folder: Path, comm: "MPI.Comm") -> Iterator[FitProgress]:
+    """A block in which signals wait for `FitProgress.check_signals`.
+
+    best_so_far.json is removed if the block comes to its end, and stays if it raises.
+    """
+    path = folder / BEST_SO_FAR
+    with deferring_signals() as signals:
+        yield FitProgress(path, comm, signals)
+    on_root(comm, lambda: path.unlink(missing_ok=True))

@@ -1,7 +1,10 @@
-"""How far a phase field is from one observation."""
+"""How far a phase field u is from one observation, as least squares.
+
+Each misfit gives this rank's part of a vector of residuals r(u), whose squared length over all
+ranks is its value. It also gives the vector–Jacobian product vᵀ ∂r/∂u, which seeds the adjoint.
+"""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,60 +15,73 @@ from ...support.data import Array
 _STEEPNESS = 2.0
 
 
-def slope_in_epsilon(function: Callable[[float], Array], epsilon: float) -> Array:
-    """A central difference, for the profiles: they are NumPy's work and so not on a tape."""
-    change = 1e-5 * epsilon
-    return (function(epsilon + change) - function(epsilon - change)) / (2 * change)
+class ShapeMisfit:
+    """The squared L² distance from an observed field or outline, over its interface's volume.
 
+        |r|² = s ∫ (g(u) − g(u_obs))² dx / ∫ (1 − u_obs²) dx,   with lumped masses.
 
-class Misfit:
-    """Nodal residuals, whose squares add up to a mean square across the observed interface.
+    A field is compared with u as it is: g(u) = u and s = 1.
 
-    A field is compared with u as it is. Any other shape is only an outline: it gets the model's
-    own ε, and both sides are flattened near ±1, since it says nothing of u away from the outline.
+    Any other shape is only an outline, and u_obs is its profile at the ε being tried. It says
+    nothing of u away from the outline, so g(u) = tanh 2u flattens both sides near ±1. Outlines δ
+    apart cost δ²/ε, so s = ε/ε₀ keeps a wider interface from fitting better. The denominator is
+    taken at the first value ε₀, which is `epsilon`.
     """
 
-    def __init__(self, shape: Shape, space: Nodes, epsilon: float) -> None:
-        points = space.grid.points[space.index]
+    def __init__(self, shape: Shape, nodes: Nodes, epsilon: float) -> None:
+        points = nodes.grid.points[nodes.index]
+        # The cache holds ε and the two values of a central difference about it.
         self._profile = functools.lru_cache(3)(functools.partial(shape.profile, points))
-        self._outline, self._epsilon = not isinstance(shape, Field), epsilon
-        interface = space.integrate(np.maximum(1 - self._profile(epsilon) ** 2, 1e-3))
-        self._weights = np.sqrt(space.mass / interface)
+        self._is_outline = not isinstance(shape, Field)
+        self._first_epsilon = epsilon
+        interface_volume = nodes.integrate(np.maximum(1 - self._profile(epsilon) ** 2, 1e-3))
+        self._nodal_weights = np.sqrt(nodes.mass / interface_volume)
 
     def residuals(self, u: Array, epsilon: float) -> Array:
-        difference = self._shown(u) - self._shown(self._profile(epsilon))
-        return self._scale(epsilon) * difference
+        """r, with one entry for each of this rank's nodes."""
+        difference = self._flattened(u) - self._flattened(self._profile(epsilon))
+        return self._weights(epsilon) * difference
 
-    def pull_back(self, u: Array, epsilon: float, weights: Array) -> Array:
-        """The derivative in u of the residuals times `weights`."""
-        slope = _STEEPNESS * (1 - self._shown(u) ** 2) if self._outline else 1.0
-        return weights * self._scale(epsilon) * slope
+    def vector_jacobian_product(self, u: Array, epsilon: float, vector: Array) -> Array:
+        """vᵀ ∂r/∂u, at this rank's nodes. The Jacobian is diagonal."""
+        derivative = _STEEPNESS * (1 - self._flattened(u) ** 2) if self._is_outline else 1.0
+        return vector * self._weights(epsilon) * derivative
 
-    def _shown(self, u: Array) -> Array:
-        return np.tanh(_STEEPNESS * u) if self._outline else u
+    def _flattened(self, u: Array) -> Array:
+        return np.tanh(_STEEPNESS * u) if self._is_outline else u
 
-    def _scale(self, epsilon: float) -> Array:
-        # Outlines δ apart cost δ²/ε, so without the factor a wider interface would fit better.
-        return self._weights * (np.sqrt(epsilon / self._epsilon) if self._outline else 1.0)
+    def _weights(self, epsilon: float) -> Array:
+        factor = np.sqrt(epsilon / self._first_epsilon) if self._is_outline else 1.0
+        return self._nodal_weights * factor
 
 
 class VolumeMisfit:
-    """The error of the volume ∫(1 + u)/2, over `scale`. The mesh is one of `copies` mirror images.
+    """The squared relative error of the tumor's volume.
 
-    Each rank has an equal part of the one residual.
+        |r|² = ((V(u) − V_obs) / `scale`)²,   V(u) = c ∫ (1 + u)/2 dx,
+
+    where the mesh is one of c = `copies` mirror images. Each of the n ranks holds r/√n, so that
+    their squares add up to r².
     """
 
-    def __init__(self, volume: float, scale: float, space: Nodes, copies: int) -> None:
-        self._volume, self._space, self._copies = volume, space, copies
-        self._scale = scale * np.sqrt(space.comm.size)
+    def __init__(self, observed: float, scale: float, nodes: Nodes, copies: int) -> None:
+        self._observed = observed
+        self._nodes = nodes
+        self._copies = copies
+        self._scale = scale * np.sqrt(nodes.comm.size)
+
+    def volume(self, u: Array) -> float:
+        """V(u). It is collective."""
+        return self._copies * self._nodes.integrate((1 + u) / 2)
 
     def residuals(self, u: Array, epsilon: float) -> Array:
-        return (
-            np.array([self._copies * self._space.integrate((1 + u) / 2) - self._volume])
-            / self._scale
-        )
+        """This rank's one entry of r, which does not depend on ε."""
+        return np.array([self.volume(u) - self._observed]) / self._scale
 
-    def pull_back(self, u: Array, epsilon: float, weights: Array) -> Array:
-        return np.asarray(
-            weights[0] * self._space.comm.size * self._copies / 2 * self._space.mass / self._scale
-        )
+    def vector_jacobian_product(self, u: Array, epsilon: float, vector: Array) -> Array:
+        """vᵀ ∂r/∂u, at this rank's nodes. Every rank's entry of r depends on them alike."""
+        total = vector[0] * self._nodes.comm.size
+        return np.asarray(total * self._copies / 2 * self._nodes.mass / self._scale)
+
+
+Misfit = ShapeMisfit | VolumeMisfit

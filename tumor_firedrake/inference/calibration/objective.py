@@ -5,15 +5,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
 from ...case import Case
 from ...models.base import U
-from ...parameters import Box, check_growth_limit
-from ...runner.runs import arguments_of
+from ...parameters import check_growth_limit
 from ...shapes import Shape
 from ...shapes.scales import ball_radius
 from ...stepping.coefficients import ControlValues
@@ -21,22 +19,28 @@ from ...stepping.history import History
 from ...support.data import Array, Snapshot
 from ...support.errors import InputError, StepFailure
 from ..band import fixed_band
-from ..trajectory import Trajectory
+from ..controlled import ControlledRun
+from ..differences import central_derivative
 from ..unknowns import values_of, with_values
-from .misfit import Misfit, VolumeMisfit, slope_in_epsilon
+from .misfit import Misfit, ShapeMisfit, VolumeMisfit
 
-
-def controls_for(values: Mapping[str, float]) -> dict[str, fd.Function]:
-    """Functions in the space R, which a replay can give other values."""
-    R = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=MPI.COMM_SELF), "R", 0)
-    return {name: fd.Function(R, val=value) for name, value in values.items()}
+_SMALLEST_SCALE = 20  # No volume's error is relative to less than the largest volume over this.
 
 
 class Objective:
-    """The mean of the observations' misfits, given values for `names`. All is collective.
+    """The reduced functional of a calibration: the mean misfit of its N observations.
 
-    The case is run once, which fixes the steps or raises SolveError. A later run that cannot be
-    finished raises StepFailure.
+        Φ(θ) = (1/N) Σₖ |rₖ(u(tₖ; θ))|²,
+
+    where θ holds the parameters in `names`, and u(t; θ) is the case's solution with them.
+
+    The case is run once, which fixes the mesh and the steps or raises SolveError. Each evaluation
+    replays those steps, and raises StepFailure if it cannot finish them. All is collective.
+
+    Attributes:
+        names: of the parameters, in the order of every array of values.
+        band: the mesh, and which of its cells are fine.
+        run: the recorded run.
     """
 
     @pyadjoint.no_annotations
@@ -48,104 +52,111 @@ class Objective:
         comm: MPI.Comm,
         volumes: Mapping[float, float] | None = None,
     ) -> None:
-        self._case, self.names, self._comm = case, list(names), comm
-        volumes, start = volumes or {}, values_of(case)
-        largest, self.copies = (
-            max(volumes.values(), default=0.0),
-            2 ** len(getattr(case.domain, "symmetry", ())),
-        )
-        self.band = fixed_band(
-            case, list(observed.values()), ball_radius(largest, case.domain.dimension)
-        )
-        self._controls = controls_for({name: start[name] for name in names})
-        arguments = arguments_of(case)
-        arguments |= {
-            "model": with_values(arguments["model"], self._controls),
-            "domain": self.band.grid,
-            "time": replace(case.time, end=max([*observed, *volumes])),
-            "refinement": None,
-            "supply": case.domain.supply if isinstance(case.domain, Box) else case.supply,
-            "preset": "auto" if case.preset == "paper" else case.preset,
-        }
-        if case.preset == "paper":  # whose preconditioners have no transposes
-            arguments |= {"solver_parameters": None, "nutrient_parameters": None}
-        self.run = run = Trajectory(**arguments, comm=comm)
-        self._epsilon, self._longest = case.parameters.epsilon, 0.0
-        self._misfits: list[tuple[float, Misfit | VolumeMisfit]] = []
-        for time in sorted({*observed, *volumes}):
-            self._longest = max([self._longest, *(report.tau for report in run.run(time))])
+        self.names = list(names)
+        self._case = case
+        self._comm = comm
+        self._epsilon = case.parameters.epsilon  # that of the latest evaluation
+        volumes = volumes or {}
+        times = sorted({*observed, *volumes})
+        largest = max(volumes.values(), default=0.0)
+        radius = ball_radius(largest, case.domain.dimension)
+        self.band = fixed_band(case, list(observed.values()), radius)
+        start = {name: values_of(case)[name] for name in names}
+        self.run = ControlledRun(case, start, self.band.grid, times[-1], comm, differentiable=True)
+
+        copies = 2 ** len(getattr(case.domain, "symmetry", ()))
+        self._longest_step = 0.0
+        self._misfits: list[tuple[float, Misfit]] = []
+        for time in times:
+            for report in self.run.run(time):
+                self._longest_step = max(self._longest_step, report.tau)
+            nodes = self.run.nodes
+            reached = self.run.time  # A replay comes to just this number, to the last bit.
             if time in observed:
-                self._misfits.append((run.time, Misfit(observed[time], run.nodes, self._epsilon)))
+                self._misfits.append((reached, ShapeMisfit(observed[time], nodes, self._epsilon)))
             if time in volumes:
-                scale = max(volumes[time], largest / 20)
-                self._misfits.append(
-                    (run.time, VolumeMisfit(volumes[time], scale, run.nodes, self.copies))
-                )
+                scale = max(volumes[time], largest / _SMALLEST_SCALE)
+                self._misfits.append((reached, VolumeMisfit(volumes[time], scale, nodes, copies)))
 
     def value(self, values: Array) -> float:
+        """Φ at θ = `values`, by one run."""
         residuals = self.residuals(values)
         return float(self._comm.allreduce(residuals @ residuals))
 
     @pyadjoint.no_annotations
     def residuals(self, values: Array) -> Array:
-        """This rank's part of the vector whose squared length is the misfit."""
+        """This rank's part of the vector (r₁, …, r_N)/√N, whose squared length is Φ."""
         parts = [
-            m.residuals(levels.latest[U], self._epsilon) for _, levels, m in self._seen(values)
+            misfit.residuals(history.latest[U], self._epsilon)
+            for _, history, misfit in self._at_observations(values)
         ]
         return np.concatenate(parts) / math.sqrt(len(parts))
 
     @pyadjoint.no_annotations
-    def outcomes(self, values: Array) -> tuple[list[Snapshot], list[float]]:
-        """The fields where shapes were observed, and the volumes where volumes were."""
-        nodes, names, snapshots, volumes = self.run.nodes, self.run.model.field_names, [], []
-        for step, levels, misfit in self._seen(values):
-            if isinstance(misfit, Misfit):
-                snapshots.append(levels.snapshot(step, nodes, names))
+    def predictions(self, values: Array) -> tuple[list[Snapshot], list[float]]:
+        """The model's fields where shapes were observed, and its volumes where volumes were."""
+        snapshots = []
+        volumes = []
+        for step, history, misfit in self._at_observations(values):
+            if isinstance(misfit, ShapeMisfit):
+                snapshots.append(history.snapshot(step, self.run.nodes, self.run.model.field_names))
             else:
-                volumes.append(self.copies * nodes.integrate((1 + levels.latest[U]) / 2))
+                volumes.append(misfit.volume(history.latest[U]))
         return snapshots, volumes
 
     @pyadjoint.no_annotations
     def value_and_gradient(self, values: Array) -> tuple[float, Array]:
-        given, direct = self._given(values), np.zeros(2)  # the misfit, and its own slope in ε
+        """Φ and dΦ/dθ, by one run forwards and the discrete adjoint backwards.
 
-        def seed(levels: History) -> Array:
-            u, slope = levels.latest[U], np.zeros_like(levels.latest)
-            for misfit in self._at(levels):
+        The adjoint is seeded at each tₖ with ∂Φ/∂u = (2/N) rₖᵀ ∂rₖ/∂u. An outline's misfit also
+        depends on ε directly, through NumPy's profiles. That part is a central difference.
+        """
+        controls = self._checked_controls(values)
+        direct = np.zeros(2)  # this rank's part of Φ, and of ∂Φ/∂ε with u held fixed
+
+        def seed(history: History) -> Array:
+            u = history.latest[U]
+            derivative = np.zeros_like(history.latest)
+            for misfit in self._misfits_at(history.time):
                 residuals = misfit.residuals(u, self._epsilon)
-                weights = 2 * residuals / len(self._misfits)
-                slope[U] += misfit.pull_back(u, self._epsilon, weights)
-                direct[0] += weights @ residuals / 2
+                vector = 2 * residuals / len(self._misfits)
+                derivative[U] += misfit.vector_jacobian_product(u, self._epsilon, vector)
+                direct[0] += vector @ residuals / 2
                 if "epsilon" in self.names:
                     of_epsilon = functools.partial(misfit.residuals, u)
-                    direct[1] += weights @ slope_in_epsilon(of_epsilon, self._epsilon)
-            return slope
+                    direct[1] += vector @ central_derivative(of_epsilon, self._epsilon)
+            return derivative
 
-        shares = self.run.gradient(given, set(given), seed)
-        value, to_epsilon = self._comm.allreduce(direct)
-        gradient = np.array([shares.get(control, [0.0])[0] for control in given])
-        gradient += to_epsilon * np.equal(self.names, "epsilon")
+        by_control = self.run.gradient(controls, set(controls), seed)
+        value, epsilon_derivative = self._comm.allreduce(direct)
+        gradient = np.array([by_control.get(control, [0.0])[0] for control in controls])
+        if "epsilon" in self.names:
+            gradient[self.names.index("epsilon")] += epsilon_derivative
         # Each rank runs the optimizer, so all must see the same bits.
         value, gradient = self._comm.bcast((value, gradient))
         if not np.isfinite(gradient).all():
             raise StepFailure("the gradient is not finite")
         return float(value), gradient
 
-    def _given(self, values: Array) -> ControlValues:
+    def _checked_controls(self, values: Array) -> ControlValues:
+        """Begin an evaluation. Values that a case would refuse count as a run that fails."""
         case = self._case
+        by_name = dict(zip(self.names, values, strict=True))
         try:
-            parameters = with_values(case, dict(zip(self.names, values, strict=True))).parameters
-            longest = replace(case.time, step=self._longest, tolerance=None)
+            parameters = with_values(case, by_name).parameters
+            longest = replace(case.time, step=self._longest_step, tolerance=None)
             check_growth_limit(parameters, longest, case.nutrient)
         except InputError as error:
             raise StepFailure(str(error)) from None
         self._epsilon = parameters.epsilon
-        return {f: np.array([x]) for f, x in zip(self._controls.values(), values, strict=True)}
+        return self.run.control_values(by_name)
 
-    def _at(self, levels: History) -> list[Misfit | VolumeMisfit]:
-        return [misfit for time, misfit in self._misfits if time == levels.time]
+    def _misfits_at(self, time: float) -> list[Misfit]:
+        return [misfit for observed, misfit in self._misfits if observed == time]
 
-    def _seen(self, values: Array) -> Iterator[tuple[int, History, Misfit | VolumeMisfit]]:
-        """The step's number, its levels and the misfit at each observed time."""
-        for step, levels in enumerate(self.run.replay(self._given(values)), start=1):
-            yield from ((step, levels, misfit) for misfit in self._at(levels))
+    def _at_observations(self, values: Array) -> Iterator[tuple[int, History, Misfit]]:
+        """Replay the run, and yield the step's number, history and misfit for each observation."""
+        histories = self.run.replay(self._checked_controls(values))
+        for step, history in enumerate(histories, start=1):
+            for misfit in self._misfits_at(history.time):
+                yield step, history, misfit

@@ -1,9 +1,9 @@
 """A calibration from start to end: check, search, judge, write."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,30 +11,25 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ...accuracy import Setting, too_coarse
 from ...case import Case
-from ...meshing.refine import Band, interface_cells
-from ...output.folder import RunFolder
 from ...output.progress import showing_messages
 from ...shapes import Sampled, Shape
 from ...support import checks
-from ...support.data import Snapshot
+from ...support.data import Array, Snapshot
 from ...support.errors import SolveError, StepFailure
 from ...support.ranks import Interrupted, on_root
-from ..band import fixed_refinement
-from ..progress import Keeper, keeping
+from ...support.warning import WarningText
+from ..progress import FitProgress, log, tracking_progress
+from ..results import claiming
 from ..unknowns import values_of
-from . import result
-from .identifiability import gauss_newton, spreads, undetermined
+from .identifiability import gauss_newton_matrix, spreads, undetermined
 from .objective import Objective
-from .quality import poor_fits
+from .quality import dice_score, mesh_warnings, poor_fit_warnings, search_warnings
 from .request import Range, observed_shapes, observed_volumes, search_ranges
-from .result import Fit
-from .search import Search, Trial
+from .result import FIT, FORECAST, Fit, forecast_case, result_files, write_result
+from .search import Evaluation, Search
 
-_ITERATIONS = 50
-
-logger = logging.getLogger("tumor_firedrake")
+_DEFAULT_ITERATIONS = 50
 
 
 def calibrate(
@@ -63,45 +58,51 @@ def calibrate(
         comm: the communicator; by default all ranks.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
+    folder = Path(out)
     checks.instance("case", case, Case)
     ranges = search_ranges(case, fit, bounds)
-    most = _ITERATIONS if max_iterations is None else max_iterations
-    most = checks.integer("max_iterations", most, at_least=0)
+    if max_iterations is None:
+        max_iterations = _DEFAULT_ITERATIONS
+    max_iterations = checks.integer("max_iterations", max_iterations, at_least=0)
     shapes = observed_shapes(case, observed, optional=volumes is not None)
     sizes = observed_volumes(case, volumes)
     case.with_overrides([])  # refuses a case that forecast.toml could not hold
 
-    def say(message: str, level: int = logging.INFO) -> None:
-        if comm.rank == 0:
-            logger.log(level, message)
-
-    with showing_messages(), closing(RunFolder(Path(out))) as folder, pyadjoint.stop_annotating():
-        files = [shape for shape in shapes.values() if isinstance(shape, Sampled)]
-        for line in filter(None, [*case.describe(), *(file.description for file in files)]):
-            say(line)
-        doubts = [*case.warnings(), *(text for file in files for text in file.warnings)]
-        for text in doubts:
-            say(text, logging.WARNING)
-        on_root(comm, lambda: folder.claim(overwrite=True))  # only to make and lock it
-        if not overwrite:
-            on_root(comm, lambda: result.refuse_existing(folder.path))
-        with keeping(folder.path, comm) as keeper:
-            found, snapshots, interruption = _fit(
-                case, shapes, sizes, ranges, most, comm, say, keeper
-            )
-        of_the_fit = list(found.warnings)
-        found.warnings[:0] = doubts
-        on_root(comm, lambda: result.write(folder.path, found, shapes, snapshots))
-        for name, value in found.parameters.items():
-            say(f"{name} = {value:.5g}")
-        for time, dice in found.dice.items():
-            say(f"Dice at t = {time:g}: {dice:.4f}")
-        for warning in of_the_fit:
-            say(warning, logging.WARNING)
-        say(f"Wrote {folder.path / result.FIT} and {folder.path / result.FORECAST}")
+    with showing_messages(), pyadjoint.stop_annotating():
+        input_warnings = _describe_input(case, shapes, comm)
+        with claiming(folder, result_files, overwrite, comm):
+            with tracking_progress(folder, comm) as progress:
+                result, snapshots, interruption = _fit(
+                    case, shapes, sizes, ranges, max_iterations, progress, comm
+                )
+            fit_warnings = result.warnings
+            result = replace(result, warnings=input_warnings + fit_warnings)
+            on_root(comm, lambda: write_result(folder, result, shapes, snapshots))
+        for name, value in result.parameters.items():
+            log(comm, f"{name} = {value:.5g}")
+        for time, dice in result.dice.items():
+            log(comm, f"Dice at t = {time:g}: {dice:.4f}")
+        for warning in fit_warnings:
+            log(comm, warning, logging.WARNING)
+        log(comm, f"Wrote {folder / FIT} and {folder / FORECAST}")
     if interruption:
-        raise Interrupted(f"{interruption}; {result.FIT} has the best values", interruption.signal)
-    return found
+        raise Interrupted(f"{interruption}; {FIT} has the best values", interruption.signal)
+    return result
+
+
+def _describe_input(
+    case: Case, observed: Mapping[float, Shape], comm: MPI.Comm
+) -> list[WarningText]:
+    """Log how the case and the observations were read, and return their warnings."""
+    files = [shape for shape in observed.values() if isinstance(shape, Sampled)]
+    lines = case.describe() + [file.description for file in files]
+    warnings = case.warnings() + [warning for file in files for warning in file.warnings]
+    for line in lines:
+        if line:
+            log(comm, line)
+    for warning in warnings:
+        log(comm, warning, logging.WARNING)
+    return warnings
 
 
 def _fit(
@@ -110,66 +111,78 @@ def _fit(
     volumes: Mapping[float, float],
     ranges: dict[str, Range],
     max_iterations: int,
+    progress: FitProgress,
     comm: MPI.Comm,
-    say: Callable[[str], None],
-    keeper: Keeper,
 ) -> tuple[Fit, list[Snapshot], Interrupted | None]:
+    """Search, and judge the best values, even if a signal cut the search short.
+
+    Returns the fit, its fields at the times of the observed shapes, and any such interruption.
+    """
     names = list(ranges)
-    start, interruption = {name: values_of(case)[name] for name in names}, None
 
-    def watch(best: Trial) -> None:
-        keeper.keep(dict(zip(names, best.values.tolist(), strict=True)), best.misfit)
-        keeper.check()
+    def by_name(values: Array) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
 
+    def after_evaluation(best: Evaluation) -> None:
+        progress.save_best(by_name(best.values), best.misfit)
+        progress.check_signals()
+
+    start = {name: values_of(case)[name] for name in names}
     try:
         objective = Objective(case, observed, names, comm, volumes)
-        nodes, steps = objective.run.report.nodes, objective.run.steps
-        say(f"Fitting {', '.join(names)} on {nodes} nodes over {steps} steps.")
-        first, limits = np.array([*start.values()]), np.array([*ranges.values()])
-        search = Search(objective.value_and_gradient, first, limits, say, watch)
+        nodes = objective.run.report.nodes
+        steps = objective.run.steps
+        log(comm, f"Fitting {', '.join(names)} on {nodes} nodes over {steps} steps.")
+        search = Search(
+            objective.value_and_gradient,
+            np.array([*start.values()]),
+            np.array([*ranges.values()]),
+            report=partial(log, comm),
+            callback=after_evaluation,
+        )
     except (StepFailure, SolveError) as failure:
         cause = failure.__cause__ if isinstance(failure, SolveError) else failure
         raise SolveError(
             f"With the case's own parameters {cause}. Lower time.step or start from lower rates."
         ) from failure
+    interruption = None
     try:
         stopped = search.run(max_iterations)
     except Interrupted as error:
-        stopped, interruption = "it was interrupted", error
-    values = search.best.values
-    parameters = dict(zip(names, values.tolist(), strict=True))
-    forecast = result.forecast_case(case, parameters, [*observed, *volumes])
-    (snapshots, sizes), epsilon = objective.outcomes(values), forecast.parameters.epsilon
-    snapshots = [replace(s, time=time) for s, time in zip(snapshots, observed, strict=True)]
-    pairs = {time: (volumes[time], size) for time, size in zip(volumes, sizes, strict=True)}
-    dice = {s.time: result.score(s, observed[s.time], case.bounds, epsilon) for s in snapshots}
+        stopped = "it was interrupted"
+        interruption = error
 
-    warnings = [] if stopped is None else [f"The search has not converged: {stopped}."]
-    warnings += [
-        f"{name} ended at its bound {value:g}."
-        for name, value in parameters.items()
-        if np.isclose(value, ranges[name], rtol=1e-6, atol=0).any()
-    ]
-    misfit, spread = search.best.misfit, {}
-    warnings += poor_fits(forecast, observed, snapshots, dice, pairs)
-    try:
-        if not interruption:
-            matrix = gauss_newton(objective.residuals, values, comm)
-            spread = dict(zip(names, spreads(matrix, misfit).tolist(), strict=True))
-            warnings += undetermined(names, matrix, misfit)
-    except StepFailure as failure:
-        warnings.append(f"Whether the data determine the fit is unknown: next to it {failure}.")
-    warnings += _unresolved(forecast, objective.band, snapshots)
+    best = search.best
+    parameters = by_name(best.values)
+    fitted_case = forecast_case(case, parameters, [*observed, *volumes])
+    snapshots, sizes = objective.predictions(best.values)
+    snapshots = [replace(s, time=time) for s, time in zip(snapshots, observed, strict=True)]
+    volume_pairs = {time: (volumes[time], size) for time, size in zip(volumes, sizes, strict=True)}
+    dice = {s.time: dice_score(fitted_case, s, observed[s.time]) for s in snapshots}
+
+    warnings = list(search_warnings(stopped, parameters, ranges))
+    warnings += poor_fit_warnings(fitted_case, observed, snapshots, dice, volume_pairs)
+    spread = {}
+    if not interruption:
+        try:
+            matrix = gauss_newton_matrix(objective.residuals, best.values, comm)
+        except StepFailure as failure:
+            text = f"Whether the data determine the fit is unknown: next to it {failure}."
+            warnings.append(WarningText("unknown-sensitivity", text))
+        else:
+            spread = by_name(spreads(matrix, best.misfit))
+            warnings += undetermined(names, matrix, best.misfit)
+    warnings += mesh_warnings(fitted_case, objective.band, snapshots)
 
     fit = Fit(
         parameters=parameters,
         start=start,
         bounds=ranges,
         spread=spread,
-        misfit=misfit,
+        misfit=best.misfit,
         start_misfit=search.first.misfit,
         dice=dice,
-        volumes=pairs,
+        volumes=volume_pairs,
         warnings=warnings,
         converged=stopped is None,
         iterations=search.iterations,
@@ -177,19 +190,6 @@ def _fit(
         failures=search.failures,
         nodes=nodes,
         steps=steps,
-        forecast=forecast,
+        forecast=fitted_case,
     )
     return fit, snapshots, interruption
-
-
-def _unresolved(case: Case, band: Band, snapshots: Sequence[Snapshot]) -> Iterator[str]:
-    """Warnings that the mesh is too coarse for the fitted run."""
-    setting = Setting(case.parameters, case.domain, case.initial)
-    if warning := too_coarse(setting, fixed_refinement(case)):
-        yield warning
-    for snapshot in snapshots:
-        if not band.fine[interface_cells(snapshot.cells, snapshot.u, threshold=1.0)].all():
-            yield (
-                f"At t = {snapshot.time:g} the fitted interface lies outside the fine part of the "
-                "mesh. Raise refinement.padding."
-            )

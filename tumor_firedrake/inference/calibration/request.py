@@ -1,4 +1,8 @@
-"""The checks of what a calibration is asked to do."""
+"""Checking what a calibration is asked to do, before any run.
+
+Each function takes an argument as the user gave it, and returns it in a standard form or raises
+InputError.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,8 +21,8 @@ from ..unknowns import meant_by, values_of
 
 Range = tuple[float, float]
 
-_DEFAULT_REACH = 100.0  # the factor by which a parameter may leave its start
-_FARTHEST_REACH = 1e6  # likewise, where a bound is 0 or infinite
+_DEFAULT_FACTOR = 100.0  # by which a parameter may leave its start
+_LARGEST_FACTOR = 1e6  # likewise, where a bound is 0 or infinite
 
 
 def fittable(case: Case) -> dict[str, float]:
@@ -31,7 +35,9 @@ def fittable(case: Case) -> dict[str, float]:
     return values_of(case)
 
 
-def search_ranges(case: Case, fit: Sequence[str], bounds: Any) -> dict[str, Range]:
+def search_ranges(
+    case: Case, fit: Sequence[str], bounds: Mapping[str, Range] | None
+) -> dict[str, Range]:
     """The parameters to fit, in order, each with the finite, positive range to search."""
     known = fittable(case)
     names = _names("fit", checks.items("fit", fit), known)
@@ -63,14 +69,18 @@ def observed_volumes(case: Case, volumes: Any) -> dict[float, float]:
     if isinstance(volumes, str | PathLike):
         volumes = read_volumes(locate(str(volumes), Path()), case.units, case.domain.dimension)
     checks.instance("volumes", volumes, Mapping)
-    timed = _by_time(case, volumes).items()
-    found = {time: checks.number("a volume", x, at_least=0) for time, x in timed if time > 0}
-    if not any(found.values()):
+    later = {
+        time: checks.number("a volume", volume, at_least=0)
+        for time, volume in _by_time(case, volumes).items()
+        if time > 0
+    }
+    if not any(later.values()):
         raise InputError("volumes must have one above 0 at a time after 0")
-    return found
+    return later
 
 
 def _by_time(case: Case, given: Mapping[Any, Any]) -> dict[float, Any]:
+    """The same entries by rising time, with dates turned into the case's times."""
     name = "an observed time"
     timed = {checks.number(name, case.units.time_of(name, t), at_least=0): given[t] for t in given}
     if len(timed) < len(given):
@@ -78,7 +88,7 @@ def _by_time(case: Case, given: Mapping[Any, Any]) -> dict[float, Any]:
     return dict(sorted(timed.items()))
 
 
-def _names(what: str, words: Iterable[Any], known: Mapping[str, float]) -> dict[str, Any]:
+def _names(what: str, words: Iterable[str], known: Mapping[str, float]) -> dict[str, str]:
     """Each name that is meant, with the word that means it."""
     found = {}
     for word in words:
@@ -90,26 +100,33 @@ def _names(what: str, words: Iterable[Any], known: Mapping[str, float]) -> dict[
     return found
 
 
-def _range(name: str, start: float, given: Any) -> Range:
+def _range(name: str, start: float, given: Range | None) -> Range:
+    """The bounds of one parameter. Both are positive and finite, so that they have logarithms."""
     key = name if name.startswith("treatment.") else f"parameters.{name}"
     if start == 0:
         raise InputError(f"{key} is 0, but the search multiplies it; start from a positive guess")
     if given is None:
-        return start / _DEFAULT_REACH, start * _DEFAULT_REACH
+        return start / _DEFAULT_FACTOR, start * _DEFAULT_FACTOR
     ends = checks.items(f"the bounds of {name}", given)
     if len(ends) != 2:
         raise InputError(f"the bounds of {name} must be two numbers, not {given!r}")
-    low, high = checks.number(f"the lower bound of {name}", ends[0], at_least=0), ends[1]
+    low = checks.number(f"the lower bound of {name}", ends[0], at_least=0)
+    high = ends[1]
     if high != math.inf:
         high = checks.number(f"the upper bound of {name}", high, above=low)
     if not low <= start <= high:
         raise InputError(
             f"{key} = {start:g}, where the search starts, is outside its bounds {low:g} to {high:g}"
         )
-    return low or start / _FARTHEST_REACH, high if high < math.inf else start * _FARTHEST_REACH
+    if low == 0:
+        low = start / _LARGEST_FACTOR
+    if high == math.inf:
+        high = start * _LARGEST_FACTOR
+    return low, high
 
 
-def _shape(case: Case, time: float, source: Any) -> Shape:
+def _shape(case: Case, time: float, source: object) -> Shape:
+    """One observation, read from its file if it is one."""
     try:
         if isinstance(source, str | PathLike):
             return case.read_observation(str(source))

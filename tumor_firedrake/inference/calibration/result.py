@@ -1,28 +1,46 @@
-"""What a calibration returns, and the folder that it writes."""
+"""What a calibration returns, and the files that it writes."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
-import numpy as np
-
-from ...case import Case, dice
-from ...files.writing import atomic
-from ...shapes import Bounds, Field, Sampled, Shape
+from ...case import Case
+from ...shapes import Shape
 from ...support.data import Snapshot
-from ...support.errors import InputError
+from ...support.warning import WarningText
+from ..results import write_json
 from ..unknowns import with_values
 from .overlay import draw_overlay
 
 FORMAT = 1
-FIT, FORECAST = "fit.json", "forecast.toml"
+FIT = "fit.json"
+FORECAST = "forecast.toml"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """The best parameters found, and how far to trust them. fit.json holds all but `forecast`."""
+    """The best parameters found, and how far to trust them. fit.json holds all but `forecast`.
+
+    Attributes:
+        parameters: the fitted values, by name.
+        start: the values that the search began with.
+        bounds: the range that it could search.
+        spread: the change in each logarithm that doubles the misfit while the others adapt. It is
+            empty if the search was interrupted, or if the runs next to the fit fail.
+        misfit: at the fitted values.
+        start_misfit: at the first ones.
+        dice: the Dice coefficient at each time of an observed shape.
+        warnings: of the input and then of the fit. Each is a string with a `kind`.
+        converged: whether the optimizer met its test.
+        iterations: of the optimizer.
+        evaluations: of the misfit with its gradient.
+        failures: the evaluations whose run failed.
+        nodes: of the mesh that all runs share.
+        steps: in each run.
+        forecast: the case with the fitted values.
+        volumes: the observed and the fitted volume at each time of an observed one.
+    """
 
     parameters: dict[str, float]
     start: dict[str, float]
@@ -31,7 +49,7 @@ class Fit:
     misfit: float
     start_misfit: float
     dice: dict[float, float]
-    warnings: list[str]
+    warnings: list[WarningText]
     converged: bool
     iterations: int
     evaluations: int
@@ -39,7 +57,7 @@ class Fit:
     nodes: int
     steps: int
     forecast: Case
-    volumes: dict[float, tuple[float, float]] = field(default_factory=dict)  # observed, fitted
+    volumes: dict[float, tuple[float, float]] = field(default_factory=dict)
 
 
 def forecast_case(case: Case, parameters: Mapping[str, float], times: Sequence[float]) -> Case:
@@ -51,56 +69,38 @@ def forecast_case(case: Case, parameters: Mapping[str, float], times: Sequence[f
     )
 
 
-def score(snapshot: Snapshot, shape: Shape, bounds: Bounds, epsilon: float) -> float:
-    """The Dice score. A formula, which has no pixels, is given some."""
-    if not isinstance(shape, Sampled):
-        lower, upper = bounds
-        count = 512 if len(lower) == 2 else 96
-        points = np.stack(np.meshgrid(*np.linspace(lower, upper, count).T, indexing="ij"), axis=-1)
-        u = shape.profile(points.reshape(-1, len(lower)), epsilon)
-        shape = Field(u.reshape(points.shape[:-1]), lower, upper)
-    return dice(snapshot, shape)
+def result_files(folder: Path) -> list[Path]:
+    """The files that a calibration has written in a folder."""
+    overlays = [p for p in folder.glob("overlay_*.png") if p.stem.partition("_")[2].isdecimal()]
+    return [path for path in (folder / FIT, folder / FORECAST, *overlays) if path.exists()]
 
 
-def refuse_existing(folder: Path) -> None:
-    if found := _results(folder):
-        raise InputError(
-            f"{folder} already holds a result ({found[0].name}); choose another folder, "
-            "or replace it with --overwrite (overwrite=True in Python)"
-        )
-
-
-def write(
+def write_result(
     folder: Path, fit: Fit, observed: Mapping[float, Shape], snapshots: Sequence[Snapshot]
 ) -> None:
     """Replace an earlier result. The pictures come last, since the numbers took the time."""
-    dates = [
+    overlays = [f"overlay_{number}.png" for number in range(1, len(observed) + 1)]
+    content: dict[str, object] = {"format": FORMAT}
+    content |= {one.name: getattr(fit, one.name) for one in fields(fit)}
+    del content["dice"], content["forecast"]
+    content["volumes"] = [
+        {"time": time, "observed": seen, "fitted": fitted}
+        for time, (seen, fitted) in fit.volumes.items()
+    ]
+    content["forecast"] = FORECAST
+    content["observations"] = [
         {
             "time": time,
             "file": str(shape.path) if hasattr(shape, "path") else None,
             "dice": None if math.isnan(fit.dice[time]) else fit.dice[time],
-            "overlay": f"overlay_{number}.png",
+            "overlay": overlay,
         }
-        for number, (time, shape) in enumerate(observed.items(), start=1)
+        for (time, shape), overlay in zip(observed.items(), overlays, strict=True)
     ]
-    numbers = asdict(replace(fit, forecast=None))  # type: ignore[arg-type]
-    del numbers["dice"]
-    numbers["volumes"] = [
-        {"time": time, "observed": seen, "fitted": fitted}
-        for time, (seen, fitted) in fit.volumes.items()
-    ]
-    content = {"format": FORMAT, **numbers, "forecast": FORECAST, "observations": dates}
-    for path in _results(folder):
+    for path in result_files(folder):
         path.unlink()
     fit.forecast.save(folder, FORECAST)
-    with atomic(folder / FIT) as partial:
-        partial.write_text(json.dumps(content, indent=2) + "\n")
-    for date, snapshot in zip(dates, snapshots, strict=True):
+    write_json(folder / FIT, content)
+    for overlay, snapshot in zip(overlays, snapshots, strict=True):
         time = snapshot.time
-        path = folder / str(date["overlay"])
-        draw_overlay(path, fit.forecast, snapshot, observed[time], fit.dice[time])
-
-
-def _results(folder: Path) -> list[Path]:
-    overlays = [p for p in folder.glob("overlay_*.png") if p.stem.partition("_")[2].isdecimal()]
-    return [path for path in (folder / FIT, folder / FORECAST, *overlays) if path.exists()]
+        draw_overlay(folder / overlay, fit.forecast, snapshot, observed[time], fit.dice[time])

@@ -1,4 +1,4 @@
-"""L-BFGS-B in the parameters' logarithms, which steps back from a run that fails."""
+"""Minimizing a misfit over positive parameters, where some evaluations may fail."""
 
 import math
 from collections.abc import Callable
@@ -10,24 +10,42 @@ from scipy.optimize import Bounds, minimize
 from ...support.data import Array
 from ...support.errors import StepFailure
 
-_FIRST_REACH = math.log(10)
-_LEAST_REACH = 1e-3
+_FIRST_RADIUS = math.log(10)  # of the trust region, in log θ
+_LEAST_RADIUS = 1e-3
 _NEGLIGIBLE = 1e-8  # a misfit that needs no improving
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Evaluation:
+    """The parameters θ, with the misfit Φ(θ) and its gradient dΦ/dθ."""
+
     values: Array
     misfit: float
     gradient: Array
 
 
 class Search:
-    """Minimizes within a box about the best values so far, which a failure halves.
+    """The quasi-Newton method L-BFGS-B, restarted within a trust region when a run fails.
 
-    L-BFGS-B cannot be told that a point has no value, so it starts afresh in each new box.
-    Making a search evaluates the start, and raises StepFailure if that fails. `watch` gets the
-    best trial after each evaluation.
+    It works in x = log θ, so that the parameters stay positive and their units do not matter:
+
+        minimize Φ(eˣ) / Φ(θ₀)   subject to   |x − x_best|∞ ≤ Δ  and the bounds on θ.
+
+    L-BFGS-B cannot be told that a point has no value, so it starts afresh in each new region.
+    After a failure the radius Δ is half the distance to the point that failed. It grows by half
+    if the minimum lies on the region's edge.
+
+    Making a search evaluates the start θ₀, and raises StepFailure if that fails.
+
+    Args:
+        function: gives Φ and dΦ/dθ, or raises StepFailure.
+        ranges: a row of the lower and the upper bound for each parameter.
+        report: gets a line on each iteration and each failure.
+        callback: gets the best evaluation so far, at the start and after each further one.
+
+    Attributes:
+        first: the evaluation of the start.
+        best: that with the least misfit so far.
     """
 
     def __init__(
@@ -36,59 +54,70 @@ class Search:
         start: Array,
         ranges: Array,
         report: Callable[[str], None],
-        watch: Callable[[Trial], object] = id,
+        callback: Callable[[Evaluation], None] = lambda best: None,
     ) -> None:
-        self._function, self._ranges, self._report = function, ranges.T, report
-        self.first = self.best = Trial(start, *function(start))
-        self.iterations, self.evaluations, self.failures = 0, 1, 0
-        self._attempted, self._watch = start, watch
+        self._function = function
+        self._bounds = ranges.T
+        self._report = report
+        self._callback = callback
+        self._attempted = start
+        self.first = Evaluation(start, *function(start))
+        self.best = self.first
+        self.iterations = 0
+        self.evaluations = 1
+        self.failures = 0
 
     def run(self, max_iterations: int) -> str | None:
         """Search. Returns None on convergence, and otherwise why it stopped."""
-        reach = _FIRST_REACH
-        self._watch(self.best)
+        radius = _FIRST_RADIUS
+        bounds = np.log(self._bounds)
+        self._callback(self.best)
         while self.iterations < max_iterations:
-            here, whole = np.log(self.best.values), np.log(self._ranges)
-            box = np.clip([here - reach, here + reach], *whole)
-            options = {"maxiter": max_iterations - self.iterations, "ftol": 1e-8, "gtol": 1e-6}
+            centre = np.log(self.best.values)
+            region = np.clip([centre - radius, centre + radius], *bounds)
+            remaining = max_iterations - self.iterations
             try:
                 result = minimize(
-                    self._scaled,
-                    here,
+                    self._scaled_misfit,
+                    centre,
                     jac=True,
                     method="L-BFGS-B",
-                    bounds=Bounds(*box),
-                    callback=self._count,
-                    options=options | {"maxls": 10},
+                    bounds=Bounds(*region),
+                    callback=self._count_iteration,
+                    options={"maxiter": remaining, "ftol": 1e-8, "gtol": 1e-6, "maxls": 10},
                 )
             except StepFailure as failure:
                 self.failures += 1
-                reach = min(reach, np.abs(np.log(self._attempted / self.best.values)).max()) / 2
-                if reach < _LEAST_REACH:
+                distance = np.abs(np.log(self._attempted / self.best.values)).max()
+                radius = min(radius, distance) / 2
+                if radius < _LEAST_RADIUS:
                     return f"the runs fail just beyond these values: {failure}"
                 self._report(f"A run failed, so the search takes a shorter step: {failure}.")
                 continue
-            if (np.isclose(result.x, box, rtol=0, atol=1e-9) & (box != whole)).any():
-                reach *= 1.5
+            on_edge = np.isclose(result.x, region, rtol=0, atol=1e-9) & (region != bounds)
+            if on_edge.any():
+                radius *= 1.5
             elif result.success:
                 return None
             elif self.iterations < max_iterations:
                 return "no step along the gradient lowers the misfit"
         return f"it reached the limit of {max_iterations} iterations"
 
-    def _scaled(self, logarithms: Array) -> tuple[float, Array]:
-        trial = self.best
-        if not np.array_equal(logarithms, np.log(trial.values)):
-            self._attempted = values = np.clip(np.exp(logarithms), *self._ranges)
+    def _scaled_misfit(self, logarithms: Array) -> tuple[float, Array]:
+        """Φ(eˣ)/Φ(θ₀) and its gradient in x. A restart at the best values costs no run."""
+        evaluation = self.best
+        if not np.array_equal(logarithms, np.log(evaluation.values)):
+            values = np.clip(np.exp(logarithms), *self._bounds)
+            self._attempted = values
             self.evaluations += 1
-            trial = Trial(values, *self._function(values))
-            if trial.misfit < self.best.misfit:
-                self.best = trial
-            self._watch(self.best)
+            evaluation = Evaluation(values, *self._function(values))
+            if evaluation.misfit < self.best.misfit:
+                self.best = evaluation
+            self._callback(self.best)
         scale = max(self.first.misfit, _NEGLIGIBLE)
-        return trial.misfit / scale, trial.gradient * trial.values / scale
+        return evaluation.misfit / scale, evaluation.gradient * evaluation.values / scale
 
-    def _count(self, logarithms: Array) -> None:
+    def _count_iteration(self, logarithms: Array) -> None:
         self.iterations += 1
         values = ", ".join(f"{value:.5g}" for value in self.best.values)
         self._report(f"Iteration {self.iterations}: misfit {self.best.misfit:.4e} at {values}")

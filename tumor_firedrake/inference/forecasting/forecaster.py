@@ -1,162 +1,192 @@
 """The runs of a forecast: the fit, the self-test, the forecast itself and its ensemble."""
 
-import logging
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyadjoint
+from mpi4py import MPI
 
 from ...case import Case
 from ...case.warnings import TREATMENT_BEFORE_START
 from ...runner.runs import arguments_of
 from ...support.data import Array
 from ...support.errors import SolveError, StepFailure
-from ...treatments import timeline
-from ..progress import Keeper
+from ...support.warning import WarningText
+from ..progress import FitProgress, log
 from ..trajectory import SilentSimulation
-from . import scales
-from .ensemble import MEMBERS, ensemble
-from .findings import Findings, Outcome
-from .intervals import Engine
-from .posterior import Fitting, Posterior
+from .ensemble import run_ensemble
+from .findings import Findings, Prediction
+from .intervals import IntervalRuns
+from .posterior import GaussNewton, Posterior
 from .rates import SLOWING, SPEED, Rates
-from .region import Canvas
+from .region import RegionOfInterest
+from .scales import SPEED_OVER_RATE, Scales, case_for, choose_scales
 from .series import Series
 
-_FASTER, _SLOWER = 1.5, 2.5  # than the scales are made for, beyond which they are chosen again
+# The scales are chosen again if the fitted speed is beyond these factors of the one they are for.
+_FASTER = 1.5
+_SLOWER = 2.5
+_MOST_FITS = 3
 
-logger = logging.getLogger("tumor_firedrake")
 
+class Forecaster:
+    """Takes a series of scans through all the runs that its forecast needs. All is collective.
 
-class Study:
-    """`cases` has one for each schedule. The first is what the scans were taken under."""
+    Args:
+        scales: the first choice, which the fit may revise.
+        cases: one for each schedule, made with those scales. The first schedule is the one that
+            the scans were taken under, and so is the one that is fitted.
+    """
 
     def __init__(
         self,
         series: Series,
-        chosen: scales.Scales,
+        scales: Scales,
         cases: Sequence[Case],
-        keeper: Keeper,
-        comm: Any,
+        progress: FitProgress,
+        comm: MPI.Comm,
     ) -> None:
-        self._series, self._scales, self._cases = series, chosen, list(cases)
-        self._keeper, self._comm, self._warnings = keeper, comm, list[str]()
-        self._fixed = set(series.plans[0].get("parameters", {}))
+        self._series = series
+        self._scales = scales
+        self._cases = list(cases)
+        self._progress = progress
+        self._comm = comm
 
     @pyadjoint.no_annotations
     def run(self) -> Findings:
-        series = self._series
-        for line in [*self._cases[0].describe(), *(m.description for m in series.masks[:-1])]:
-            self._say(line)
+        """Fit, test and forecast. Raises SolveError if a run that is needed fails."""
+        earlier_scans = [mask.description for mask in self._series.masks[:-1]]
+        for line in self._cases[0].describe() + earlier_scans:
+            log(self._comm, line)
         try:
-            rates, engine, posterior = self._fit()
-            canvas = Canvas(series, 1.5 * self._scales.reach)
-            tested = self._self_test(engine, canvas) if len(series.days) > 2 else {}
-            fitted = [canvas.tumor(engine.snapshot(u)) for u in posterior.ends]
-            outcomes = [self._outcome(rates, engine, canvas, rates.names, posterior)]
-            for case in self._cases[1:]:
-                other, last = self._rates(case, len(series.days)), len(series.days) - 1
-                start = other.values(posterior.mean, rates.names)
-                engine = Engine(other.case, series, start, self._scales.reach, self._comm, last)
-                outcomes.append(self._outcome(other, engine, canvas, rates.names, posterior))
+            return self._findings()
         except StepFailure as failure:
             raise SolveError(
                 f"The forecast failed: {failure}. Try --set time.step=… shorter."
             ) from failure
-        warnings = series.warnings + self._warnings + _pasts_differ(self._cases)
-        baselines = canvas.baselines(series.days, series.day)
-        found = series, canvas, self._scales, rates, posterior, self._start
-        return Findings(*found, fitted, tested, baselines, outcomes, warnings)
 
-    def _fit(self) -> tuple[Rates, Engine, Posterior]:
+    def _findings(self) -> Findings:
+        series = self._series
+        count = len(series.days)
+        rates, runs, posterior = self._fit_with_suitable_scales()
+        margin = self._scales.margin
+        region = RegionOfInterest(series, 1.5 * margin)
+        tested = self._self_test(runs, region) if count > 2 else {}
+        fitted = [region.tumor(runs.snapshot(u)) for u in posterior.ends]
+        predictions = [self._predict(rates, runs, region, posterior)]
+        for case in self._cases[1:]:
+            other = self._rates(case, count)
+            start = other.case_values(posterior.mean, posterior.names)
+            runs = IntervalRuns(other.case, series, start, margin, self._comm, first=count - 1)
+            predictions.append(self._predict(other, runs, region, posterior))
+        return Findings(
+            series=series,
+            region=region,
+            scales=self._scales,
+            rates=rates,
+            posterior=posterior,
+            start=self._first_values(rates),
+            fitted=fitted,
+            tested=tested,
+            baselines=region.baselines(series.days, series.day),
+            predictions=predictions,
+        )
+
+    def _fit_with_suitable_scales(self) -> tuple[Rates, IntervalRuns, Posterior]:
         """Fit, and do so again with other scales if the speed is far from what they are for."""
-        series, count = self._series, len(self._series.days)
-        for attempt in range(3):
-            rates, chosen = self._rates(self._cases[0], count), self._scales
-            is_speed = [name == SPEED for name in rates.names]
-            first = np.where(is_speed, math.log(chosen.speed), rates.centre)
-            self._start = rates.values(first)
-            engine = Engine(rates.case, series, self._start, chosen.reach, self._comm)
-            self._say(
-                f"scales: a speed of {chosen.speed:.3g} {series.units.length}/day, epsilon = "
-                f"{engine.epsilon:.3g}, cells of {chosen.cell:.3g}, {len(engine.points):,} nodes, "
-                f"steps of {rates.case.time.step:.3g} days"
+        series = self._series
+        count = len(series.days)
+        for attempt in range(1, _MOST_FITS + 1):
+            scales = self._scales
+            rates = self._rates(self._cases[0], count)
+            start = self._first_values(rates)
+            runs = IntervalRuns(rates.case, series, start, scales.margin, self._comm)
+            log(
+                self._comm,
+                f"scales: a speed of {scales.speed:.3g} {series.units.length}/day, epsilon = "
+                f"{runs.epsilon:.3g}, cells of {scales.cell:.3g}, {len(runs.points):,} nodes, "
+                f"steps of {rates.case.time.step:.3g} days",
             )
-            posterior = Fitting(engine, series, rates, count, self._reporter(rates, True)).run()
-            fitted = rates.fitted_case(rates.values(posterior.mean)).parameters.summed_up(max)
-            slowing = dict(zip(rates.names, np.exp(posterior.mean), strict=True)).get(SLOWING, 0.0)
-            speed = fitted.proliferation * scales.SPEED_OVER_RATE / (1 + slowing)
-            if (
-                chosen.speed / _SLOWER <= speed <= _FASTER * chosen.speed
-                or attempt == 2
-                or not speed
-            ):
+            posterior = self._fit(runs, rates, count, save=True)
+            speed = _fastest_speed(rates, posterior)
+            suitable = scales.speed / _SLOWER <= speed <= _FASTER * scales.speed
+            if suitable or speed == 0 or attempt == _MOST_FITS:
                 break
-            self._scales = scales.choose(series, float(speed))
-            self._cases = [scales.case_for(series, plan, self._scales) for plan in series.plans]
-        return rates, engine, posterior
+            self._scales = choose_scales(series, speed)
+            self._cases = [case_for(series, tables, self._scales) for tables in series.case_tables]
+        return rates, runs, posterior
 
     def _rates(self, case: Case, count: int) -> Rates:
-        """As they are for someone who has the first `count` scans and asks for the next day."""
+        """The rates and prior of someone who has the first `count` scans, and asks for the next."""
         series = self._series
         span = [*series.days, series.day][count] - series.days[0]
-        return Rates(case, series.masks[count - 1], span, self._fixed)
+        fixed = set(series.case_tables[0].get("parameters", {}))
+        return Rates(case, series.masks[count - 1], span, fixed)
 
-    def _self_test(self, engine: Engine, canvas: Canvas) -> dict[str, Array]:
-        series, count = self._series, len(self._series.days) - 1
-        self._say("self-test: fitting all scans but the last")
+    def _first_values(self, rates: Rates) -> dict[str, float]:
+        """The case's numbers in the recorded runs: the scales' speed, and else the medians."""
+        is_speed = [name == SPEED for name in rates.names]
+        logarithms = np.where(is_speed, math.log(self._scales.speed), rates.prior_location)
+        return rates.case_values(logarithms)
+
+    def _fit(self, runs: IntervalRuns, rates: Rates, count: int, *, save: bool) -> Posterior:
+        """The posterior given the first `count` scans. With `save` its iterates go to disk."""
+
+        def report(logarithms: Array, cost: float) -> None:
+            pairs = zip(rates.names, np.exp(logarithms), strict=True)
+            values = ", ".join(f"{name} {value:.3g}" for name, value in pairs)
+            log(self._comm, f"fit: cost {cost:.4g} at {values}")
+            if save:
+                self._progress.save_best(rates.case_values(logarithms), cost)
+            self._progress.check_signals()
+
+        return GaussNewton(runs, self._series, rates, count, report).solve()
+
+    def _self_test(self, runs: IntervalRuns, region: RegionOfInterest) -> dict[str, Array]:
+        """Hold out the last scan: its masks as the model and the baselines forecast it."""
+        days = self._series.days
+        count = len(days) - 1
+        log(self._comm, "self-test: fitting all scans but the last")
         rates = self._rates(self._cases[0], count)
-        posterior = Fitting(engine, series, rates, count, self._reporter(rates, False)).run()
-        u = engine.end(count - 1, rates.values(posterior.mean))
-        baselines = canvas.baselines(series.days[:count], series.days[-1])
-        return {"forecast": canvas.tumor(engine.snapshot(u))} | baselines
+        posterior = self._fit(runs, rates, count, save=False)
+        u = runs.end(count - 1, rates.case_values(posterior.mean))
+        baselines = region.baselines(days[:count], days[-1])
+        return {"forecast": region.tumor(runs.snapshot(u))} | baselines
 
-    def _outcome(
-        self, rates: Rates, engine: Engine, canvas: Canvas, names: list[str], posterior: Posterior
-    ) -> Outcome:
-        """The forecast is the run of the case that is saved, and owes nothing to the engine."""
-        case = rates.fitted_case(rates.values(posterior.mean, names))
-        self._say(f"forecasting {self._series.text_of(self._series.day)}")
+    def _predict(
+        self, rates: Rates, runs: IntervalRuns, region: RegionOfInterest, posterior: Posterior
+    ) -> Prediction:
+        """The forecast under the schedule of `rates`, and its ensemble.
+
+        The forecast is a plain run of the case that is saved, with its adaptive mesh, so that a
+        user can repeat it. Only the ensemble uses the recorded `runs`.
+        """
+        case = rates.case_with(posterior.mean, posterior.names)
+        log(self._comm, f"forecasting {self._series.text_of(self._series.day)}")
         simulation = SilentSimulation(**arguments_of(case), comm=self._comm)
         while not simulation.finished:
             simulation.step()
-            self._keeper.check()
+            self._progress.check_signals()
         snapshot = simulation.snapshot()
         # A treatment before the last scan has acted in the fit, and so has had its effect.
-        self._warnings += [one for one in case.warnings() if one.kind != TREATMENT_BEFORE_START]
-        self._warnings += [*simulation.warnings, *case.result_warnings(snapshot)]
+        warnings: list[WarningText] = [
+            warning for warning in case.warnings() if warning.kind != TREATMENT_BEFORE_START
+        ]
+        warnings += simulation.warnings
+        warnings += case.result_warnings(snapshot)
 
-        def report(member: int) -> None:
-            self._keeper.check()
+        def report(member: int, members: int) -> None:
+            self._progress.check_signals()
             if member % 4 == 0:
-                self._say(f"ensemble: run {member} of {MEMBERS}")
+                log(self._comm, f"ensemble: run {member} of {members}")
 
-        found = ensemble(engine, canvas, rates, names, posterior, report)
-        return Outcome(case, canvas.tumor(snapshot), found)
-
-    def _reporter(self, rates: Rates, keep: bool) -> Any:
-        def report(logarithms: Array, cost: float) -> None:
-            pairs = zip(rates.names, np.exp(logarithms), strict=True)
-            self._say(f"fit: cost {cost:.4g} at " + ", ".join(f"{n} {x:.3g}" for n, x in pairs))
-            if keep:
-                self._keeper.keep(rates.values(logarithms), cost)
-            self._keeper.check()
-
-        return report
-
-    def _say(self, text: str) -> None:
-        if self._comm.rank == 0:
-            logger.info(text)
+        ensemble = run_ensemble(runs, region, rates, posterior, report)
+        return Prediction(case, region.tumor(snapshot), ensemble, warnings)
 
 
-def _pasts_differ(cases: Sequence[Case]) -> list[str]:
-    def past(case: Case) -> list[tuple[str, float]]:
-        return sorted(
-            (m["kind"], t) for m in timeline(case.treatments) for t in m["times"] if t < 0
-        )
-
-    if all(past(case) == past(cases[0]) for case in cases):
-        return []
-    return ["The two schedules differ before the last scan; the fit goes by the first alone."]
+def _fastest_speed(rates: Rates, posterior: Posterior) -> float:
+    """The fitted speed of the last outline, in the tissue where it is greatest."""
+    proliferation = rates.case_with(posterior.mean).parameters.summed_up(max).proliferation
+    slowing = dict(zip(rates.names, np.exp(posterior.mean), strict=True)).get(SLOWING, 0.0)
+    return float(proliferation * SPEED_OVER_RATE / (1 + slowing))

@@ -1,27 +1,20 @@
 """A forecast from start to end: read, choose, fit, test, run, write."""
 
-import json
-import logging
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ...files.writing import atomic
-from ...imaging import WRITTEN_ENDINGS
-from ...output.folder import RunFolder
 from ...output.progress import showing_messages
-from ...support.errors import InputError
 from ...support.ranks import on_root
-from . import scales
+from ..progress import tracking_progress
+from ..results import claiming
+from .result import result_files, write_result
+from .scales import case_for, choose_scales, first_speed
 from .series import Request, Series
 
-ACCOUNT, REPORT = "forecast.json", "report.html"
-
-_SUFFIXES = ("", "_compared")
-
-logger = logging.getLogger("tumor_firedrake")
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py import MPI
 
 
 def forecast(
@@ -36,7 +29,7 @@ def forecast(
     compare: str | Path | None = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
-    comm: Any = None,
+    comm: "MPI.Comm | None" = None,
 ) -> dict[str, Any]:
     """Forecast a tumor from its masks into the folder `out`; returns what forecast.json holds.
 
@@ -55,61 +48,21 @@ def forecast(
     """
     from mpi4py import MPI
 
-    comm, out = MPI.COMM_WORLD if comm is None else comm, Path(out)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    folder = Path(out)
     schedules = [treatment] if compare is None else [treatment, compare]
     request = Request(scans, day, organ, labels, tissue, schedules, overrides)
     with showing_messages(), tempfile.TemporaryDirectory() as scratch:
         series = Series(request, Path(scratch))
-        chosen = scales.choose(series, scales.first_speed(series))
-        cases = [scales.case_for(series, plan, chosen) for plan in series.plans]
-        with closing(RunFolder(out)) as folder:
-            on_root(comm, lambda: _claim(folder, overwrite))
+        scales = choose_scales(series, first_speed(series))
+        cases = [case_for(series, tables, scales) for tables in series.case_tables]
+        with claiming(folder, result_files, overwrite, comm):
+            # These load Firedrake, for which a refusal of the input need not wait.
+            from .forecaster import Forecaster
+            from .summary import summarize
 
-            from ..progress import keeping
-            from .forecaster import Study
-
-            with keeping(out, comm) as keeper:
-                findings = Study(series, chosen, cases, keeper, comm).run()
-                account = findings.account()
-                on_root(comm, lambda: _write(out, findings, account))
-    return account
-
-
-def _claim(folder: RunFolder, overwrite: bool) -> None:
-    folder.claim(overwrite=True)  # only to make and lock it
-    if not overwrite and (found := _results(folder.path)):
-        raise InputError(
-            f"{folder.path} already holds a result ({found[0].name}); choose another folder, "
-            "or replace it with --overwrite (overwrite=True in Python)"
-        )
-
-
-def _results(folder: Path) -> list[Path]:
-    names = [ACCOUNT, REPORT, *(f"forecast{suffix}.toml" for suffix in _SUFFIXES)]
-    stems = [stem + suffix for stem in ("forecast_mask", "probability") for suffix in _SUFFIXES]
-    names += [stem + ending for stem in stems for ending in WRITTEN_ENDINGS]
-    return [folder / name for name in names if (folder / name).exists()]
-
-
-def _write(out: Path, findings: Any, account: dict[str, Any]) -> None:
-    """Replace an earlier result. The report comes last, since the numbers took the time."""
-    from .report import page, summary
-
-    stale, last, canvas = set(_results(out)), findings.series.masks[-1], findings.canvas
-    for outcome, suffix in zip(findings.outcomes, _SUFFIXES, strict=False):
-        # The cases first: one of their files may be an earlier result's mask.
-        stale.discard(outcome.case.save(out, f"forecast{suffix}.toml"))
-    for path in stale:
-        path.unlink()
-    for outcome, suffix in zip(findings.outcomes, _SUFFIXES, strict=False):
-        last.write(canvas.whole(outcome.mask), out / f"forecast_mask{suffix}")
-        last.write(canvas.whole(outcome.ensemble.probability), out / f"probability{suffix}")
-    with atomic(out / ACCOUNT) as partial:
-        partial.write_text(json.dumps(account, indent=2, allow_nan=False) + "\n")
-    for line in summary(findings, account):
-        logger.info(line)
-    for line in account["warnings"]:
-        logger.warning(line)
-    with atomic(out / REPORT) as partial:
-        partial.write_text(page(findings, account), encoding="utf-8", errors="replace")
-    logger.info("Wrote %s", out / REPORT)
+            with tracking_progress(folder, comm) as progress:
+                findings = Forecaster(series, scales, cases, progress, comm).run()
+                summary = summarize(findings)
+                on_root(comm, lambda: write_result(folder, findings, summary))
+    return summary

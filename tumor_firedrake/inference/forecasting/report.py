@@ -5,14 +5,15 @@ import io
 from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
 from ...plotting.pictures import STYLE
 from .figures import Figures
-from .findings import NAMES, NOTICE, Findings
+from .findings import METHODS, Findings
+from .region import Scores
+from .summary import NOTICE, Summary
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -33,39 +34,49 @@ th, td { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd; text-alig
 """
 
 
-def summary(findings: Findings, account: dict[str, Any]) -> list[str]:
+def headlines(findings: Findings, summary: Summary) -> list[str]:
     """The result in a few sentences."""
-    series, unit, test = findings.series, account["units"]["volume"], account["self_test"]
+    series = findings.series
+    unit = summary["units"]["volume"]
+    test = summary["self_test"]
     lines = [
-        f"For {series.text_of(series.day)} the forecast is {_range(account['volume'], unit)}; the "
-        f"last scan has {_number(account['scans'][-1]['volume'])}, and dilation gives "
-        f"{_number(account['baselines']['dilation']['volume'])}."
+        f"For {series.text_of(series.day)} the forecast is {_range(summary['volume'], unit)}; the "
+        f"last scan has {_number(summary['scans'][-1]['volume'])}, and dilation gives "
+        f"{_number(summary['baselines']['dilation']['volume'])}."
     ]
-    if comparison := account["comparison"]:
+    comparison = summary["comparison"]
+    if comparison:
         lines.append(f"Under the second schedule it is {_range(comparison['volume'], unit)}.")
-        if change := comparison["difference"]:
+        change = comparison["difference"]
+        if change:
             lines.append(f"The second less the first is {_range(change, unit)}.")
-    return lines + ([test["verdict"]] if test and not test["loses"] else [])
+    if test and not test["loses"]:  # A loss is among the warnings.
+        lines.append(test["verdict"])
+    return lines
 
 
-def page(findings: Findings, account: dict[str, Any]) -> str:
+def page(findings: Findings, summary: Summary) -> str:
+    """The whole of report.html, with its pictures inside it."""
     with matplotlib.style.context(STYLE):
-        return _HEAD + "\n".join(_sections(findings, account)) + "\n</html>\n"
+        return _HEAD + "\n".join(_sections(findings, summary)) + "\n</html>\n"
 
 
-def _sections(findings: Findings, account: dict[str, Any]) -> Iterator[str]:
-    series, figures, units = findings.series, Figures(findings), account["units"]
+def _sections(findings: Findings, summary: Summary) -> Iterator[str]:
+    """The elements of the page, in order: what a reader needs most comes first."""
+    series = findings.series
+    figures = Figures(findings)
+    units = summary["units"]
     scores = ["Dice", f"Surface distance ({units['length']})", "Error of the volume"]
     yield _tag("h1", f"Tumor forecast for {series.text_of(series.day)}")
     yield f'<p class="notice">{escape(NOTICE)}</p>'
-    yield _tag("p", " ".join(summary(findings, account)))
+    yield _tag("p", " ".join(headlines(findings, summary)))
     yield _tag("h2", "Warnings")
-    yield "<ul>" + "".join(_tag("li", text) for text in account["warnings"] or ["None."]) + "</ul>"
+    yield "<ul>" + "".join(_tag("li", text) for text in summary["warnings"] or ["None."]) + "</ul>"
 
     yield _tag("h2", "Forecast")
     yield _tag("p", "The model's own solution, its band of uncertainty, and the two baselines.")
     yield _image(figures.forecast(0), "The forecast with its band")
-    if account["comparison"]:
+    if summary["comparison"]:
         yield _tag("h2", "Forecast under the second schedule")
         yield _image(figures.forecast(1), "The forecast under the second schedule")
     yield _tag("h2", "Volume over time")
@@ -73,9 +84,10 @@ def _sections(findings: Findings, account: dict[str, Any]) -> Iterator[str]:
     yield _image(figures.volumes(), "The tumor's volume over time")
 
     yield _tag("h2", "Self-test")
-    if test := account["self_test"]:
+    test = summary["self_test"]
+    if test:
         yield _tag("p", f"The last scan was forecast from the earlier ones. {test['verdict']}")
-        yield _table(["", *scores], ([label, *_scores(test[n])] for n, label in NAMES.items()))
+        yield _table(["", *scores], ([label, *_scores(test[n])] for n, label in METHODS.items()))
         yield _image(figures.self_test(), "The self-test's outlines on the last scan")
     else:
         yield _tag("p", "It needs three scans.")
@@ -89,7 +101,7 @@ def _sections(findings: Findings, account: dict[str, Any]) -> Iterator[str]:
             scan["volume"],
             *_scores(scan["fit"]),
         ]
-        for scan in account["scans"]
+        for scan in summary["scans"]
     )
     yield _table(["Scan", "File", f"Volume ({units['volume']})", *scores], rows)
     yield _image(figures.fit(), "Each scan with the fitted outline")
@@ -102,39 +114,43 @@ def _sections(findings: Findings, account: dict[str, Any]) -> Iterator[str]:
     )
     rows = (
         [name, x["value"], f"{_number(x['low'])} to {_number(x['high'])}", x["prior"], x["unit"]]
-        for name, x in account["rates"].items()
+        for name, x in summary["rates"].items()
     )
     yield _table(["Fitted", "Value", "90% interval", "Prior median", "Unit"], rows)
     rows = (
         [name, x["value"], x["unit"], "from the fit" if x["fitted"] else "chosen"]
-        for name, x in account["parameters"].items()
+        for name, x in summary["parameters"].items()
     )
     yield _table(["In forecast.toml (HKNZ)", "Value", "Unit", ""], rows)
-    scales = account["scales"]
+    scales = summary["scales"]
     yield _tag(
         "p",
         f"The cells at the outline are {scales['cell']:.3g} {units['length']} wide, a step is "
-        f"{scales['step']:.3g} days, and the ensemble has {account['members']} runs.",
+        f"{scales['step']:.3g} days, and the ensemble has {summary['members']} runs.",
     )
 
 
-def _tag(name: str, content: Any) -> str:
-    return f"<{name}>{escape(_number(content) if isinstance(content, float) else content)}</{name}>"
+def _tag(name: str, content: str | float) -> str:
+    text = content if isinstance(content, str) else _number(content)
+    return f"<{name}>{escape(text)}</{name}>"
 
 
-def _table(head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+def _table(head: Iterable[str], rows: Iterable[Iterable[str | float]]) -> str:
     lines = ["".join(_tag("th", cell) for cell in head)]
     lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
     return '<div class="table"><table>' + "".join(f"<tr>{x}</tr>" for x in lines) + "</table></div>"
 
 
 def _image(figure: Figure, description: str) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    """A figure as an element that holds its own data."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _scores(scores: dict[str, Any] | None) -> list[Any]:
+def _scores(scores: Scores | None) -> list[str | float]:
+    """Three cells of a table, which are empty for the first scan."""
     if scores is None:
         return [""] * 3
     distance = "" if scores["surface_distance"] is None else scores["surface_distance"]
@@ -147,4 +163,5 @@ def _range(numbers: dict[str, float], unit: str) -> str:
 
 
 def _number(value: float) -> str:
+    """Three significant digits, with commas and no exponent from 1,000 on."""
     return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
