@@ -82,12 +82,12 @@ def write_result(
     overlays = [f"overlay_{number}.png" for number in range(1, len(observed) + 1)]
     content: dict[str, object] = {"format": FORMAT}
     content |= {one.name: getattr(fit, one.name) for one in fields(fit)}
-    del content["dice"], content["forecast"]
+    del content["dice"]  # It goes with each observation.
+    content["forecast"] = FORECAST
     content["volumes"] = [
         {"time": time, "observed": seen, "fitted": fitted}
         for time, (seen, fitted) in fit.volumes.items()
     ]
-    content["forecast"] = FORECAST
     content["observations"] = [
         {
             "time": time,
