@@ -6,15 +6,17 @@ of a treatment's response (`treatment.2.alpha`, counted from 1).
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..case import Case
 from ..maps import ByTissue
-from ..models import Model
 from ..parameters import ModelParameters
 from ..treatments import Course
 
-CaseOrModel = TypeVar("CaseOrModel", Case, Model)
+if TYPE_CHECKING:  # importing it would load Firedrake
+    from ..models import Model
+
+CaseOrModel = TypeVar("CaseOrModel", Case, "Model")
 
 
 def values_of(case: Case) -> dict[str, float]:

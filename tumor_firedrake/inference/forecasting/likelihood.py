@@ -107,6 +107,7 @@ class Likelihood:
         return np.concatenate(parts)
 
     def _covariance(self, noise: Noise) -> Array:
+        """C, with v as the mean speed from the first scan to the last."""
         n = self.intervals
         durations = np.diff(self._days)
         speed = abs(self._radii[-1] - self._radii[0]) / durations.sum()
@@ -114,6 +115,7 @@ class Likelihood:
         return of_scans + np.diag((noise.unsteadiness * speed * durations) ** 2)
 
     def _radius(self, u: Array) -> float:
+        """R, from the smoothed volume."""
         return ball_radius(self._runs.volume(u), self._dimension)
 
     def _gaps(self, ends: Sequence[Array]) -> list[Array]:

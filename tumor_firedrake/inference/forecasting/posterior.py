@@ -167,6 +167,7 @@ class GaussNewton:
         return None
 
     def _ends(self, x: Array) -> list[Array]:
+        """Run each interval with the rates eˣ. These runs are all the cost of a fit."""
         values = self._rates.case_values(x)
         return [self._runs.end(k, values) for k in range(self._likelihood.intervals)]
 

@@ -76,6 +76,7 @@ def _volume(findings: Findings, prediction: Prediction) -> dict[str, float]:
 
 
 def _self_test(findings: Findings) -> Summary | None:
+    """Each method's scores on the last scan, and the verdict."""
     test = findings.self_test
     if test is None:
         return None
@@ -123,6 +124,7 @@ def _parameters(findings: Findings) -> dict[str, Summary]:
 
 
 def _unit(findings: Findings, name: str) -> str:
+    """The unit of a rate or of a case's number; empty if it has none."""
     parts = name.split(".")
     quantity = parts[-1] if parts[0] == "treatment" else parts[0]
     return _UNITS.get(quantity, "").format(L=findings.series.units.length)
