@@ -8,6 +8,7 @@ from . import options
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the case, the observations, and the parameters to fit with their bounds."""
     options.case(parser)
     parser.add_argument(
         "--observed",
@@ -42,6 +43,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Check what needs no Firedrake, and then call `calibrate`."""
     case = options.chosen_case(arguments)
     observed = options.distinct("--observed", arguments.observed)
     bounds = options.distinct("--bounds", arguments.bounds)
@@ -66,6 +68,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _names(text: str) -> list[str]:
+    """Parse `NAME,NAME`."""
     names = [name.strip() for name in text.split(",") if name.strip()]
     if not names:
         raise argparse.ArgumentTypeError("expected names, such as proliferation,chemotaxis")
@@ -73,6 +76,7 @@ def _names(text: str) -> list[str]:
 
 
 def _bounds(text: str) -> tuple[str, tuple[float, float]]:
+    """Parse `NAME=LOW:HIGH`."""
     name, _, interval = text.partition("=")
     try:
         low, high = map(float, interval.split(":"))

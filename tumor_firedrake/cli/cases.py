@@ -6,10 +6,12 @@ SERIAL = True
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the optional name of a case."""
     parser.add_argument("name", metavar="NAME", nargs="?", help="the case to print")
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Print the named case's file, or else each case's name and title."""
     from ..case import builtin_names, builtin_text
 
     if arguments.name is not None:

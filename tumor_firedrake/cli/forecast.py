@@ -8,6 +8,7 @@ from . import options
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the scans, the day, and the optional organ, tissues and schedules."""
     add = parser.add_argument
     add(
         "--scan",
@@ -34,10 +35,13 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Call `forecast`. A second `--treatment` counts as `--compare`."""
     from ..inference.forecasting import forecast
 
     schedules = arguments.treatment or [None]
-    first, *others = schedules + ([arguments.compare] if arguments.compare else [])
+    first, *others = schedules
+    if arguments.compare:
+        others.append(arguments.compare)
     if len(others) > 1:
         raise InputError("only two schedules can be compared")
     forecast(

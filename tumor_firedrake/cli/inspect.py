@@ -12,7 +12,7 @@ from ..support.warning import WarningText
 SERIAL = True
 
 _KEYS = ("labels", "threshold", "invert", "channel", "smallest", "header", "spacing")
-_Account = tuple[dict[str, Any], str, list[WarningText]]  # figures, one line, warnings
+_Inspection = tuple[dict[str, Any], str, list[WarningText]]  # for JSON, one line, warnings
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +53,7 @@ def execute(arguments: argparse.Namespace) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
+def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Inspection:
     """A mask's labels, size and place in its own coordinates, and an ε that suits it."""
     from ..imaging import MaskOptions
     from ..imaging.placement import extent
@@ -86,7 +86,7 @@ def _mask(path: Path, keys: dict[str, Any], max_voxels: int) -> _Account:
     return figures, line, [warning.about(path.name) for warning in warnings]
 
 
-def _field(path: Path, max_voxels: int) -> _Account:
+def _field(path: Path, max_voxels: int) -> _Inspection:
     """A field's size, and the number of its points with u > 0."""
     from ..imaging.fields import FieldFile
     from ..imaging.formats.npy import read_array
@@ -98,7 +98,7 @@ def _field(path: Path, max_voxels: int) -> _Account:
     return figures | {"spacing": [1.0] * dimension, "labels": []}, field.description, field.warnings
 
 
-def _mesh(path: Path, max_nodes: int) -> _Account:
+def _mesh(path: Path, max_nodes: int) -> _Inspection:
     """A Gmsh mesh's size, extent and boundary tags."""
     from ..meshing.geometry import measure
     from ..meshing.gmsh import describe_mesh, mesh_warnings, read_mesh

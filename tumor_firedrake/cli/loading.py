@@ -6,7 +6,10 @@ import sys
 
 
 def load_solvers() -> None:
-    """Keep the collector away from the modules, which it would search through at each remesh."""
+    """Import Firedrake and the solvers, and hide their objects from the garbage collector.
+
+    It would otherwise search through all of those modules at each remesh.
+    """
     if "firedrake" in sys.modules or not gc.isenabled():
         return  # we are a part of some other program
     gc.disable()

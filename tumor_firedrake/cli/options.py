@@ -1,9 +1,10 @@
 """The arguments that several commands share."""
 
 import argparse
+import datetime as dt
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 from ..support.errors import InputError
 from ..units import as_date
@@ -11,8 +12,12 @@ from ..units import as_date
 if TYPE_CHECKING:
     from ..case import Case
 
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
 
 def case(parser: argparse.ArgumentParser) -> None:
+    """Add CASE and `--accuracy`."""
     parser.add_argument("case", metavar="CASE", help="a TOML file or a built-in case's name")
     parser.add_argument(
         "--accuracy",
@@ -30,22 +35,26 @@ def chosen_case(arguments: argparse.Namespace) -> "Case":
 
 
 def folder(parser: argparse.ArgumentParser) -> None:
+    """Add DIR, the folder of an earlier run."""
     parser.add_argument("folder", metavar="DIR", type=Path, help="the run's folder")
 
 
 def destination(parser: argparse.ArgumentParser) -> None:
+    """Add `--out` and `--overwrite`."""
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="where to write (default: under results/)"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
 
-def stretch(parser: argparse.ArgumentParser) -> None:
+def steps_and_plot(parser: argparse.ArgumentParser) -> None:
+    """Add `--steps` and `--no-plot`."""
     parser.add_argument("--steps", metavar="N", type=count, help="stop after N steps")
     parser.add_argument("--no-plot", dest="plot", action="store_false", help="skip summary.png")
 
 
 def overrides(parser: argparse.ArgumentParser) -> None:
+    """Add `--set`."""
     parser.add_argument(
         "--set",
         metavar="TABLE.KEY=VALUE",
@@ -56,6 +65,7 @@ def overrides(parser: argparse.ArgumentParser) -> None:
 
 
 def changes(parser: argparse.ArgumentParser) -> None:
+    """Add `--set` and `--allow-python`, for a command that loads a case."""
     overrides(parser)
     parser.add_argument(
         "--allow-python",
@@ -65,22 +75,27 @@ def changes(parser: argparse.ArgumentParser) -> None:
 
 
 def count(text: str) -> int:
+    """Parse a whole number of at least 0."""
     if not text.strip().isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number, at least 0, not {text!r}")
     return int(text)
 
 
-def day(text: str) -> Any:
-    """A finite number, or a date as year-month-day."""
+def day(text: str) -> float | dt.datetime:
+    """Parse a finite number, or a date as year-month-day."""
     try:
-        if (value := as_date(text)) or math.isfinite(value := float(text)):  # type: ignore[assignment]
-            return value
+        date = as_date(text)
+        if date is not None:
+            return date
+        if math.isfinite(float(text)):
+            return float(text)
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"expected a number or a date as 2024-03-01, not {text!r}")
 
 
-def dated_file(text: str) -> tuple[Any, Path]:
+def dated_file(text: str) -> tuple[float | dt.datetime, Path]:
+    """Parse `TIME=FILE`, where the time is a `day`."""
     when, _, file = text.partition("=")
     try:
         if file:
@@ -92,7 +107,8 @@ def dated_file(text: str) -> tuple[Any, Path]:
     )
 
 
-def distinct(option: str, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+def distinct(option: str, pairs: list[tuple[Key, Value]]) -> dict[Key, Value]:
+    """The pairs of a repeated option as a dictionary. A key that comes twice is refused."""
     keys = [key for key, _ in pairs]
     for key in keys:
         if keys.count(key) > 1:

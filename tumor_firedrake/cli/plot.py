@@ -8,6 +8,7 @@ SERIAL = True
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the run's folder and `--no-animation`."""
     options.folder(parser)
     parser.add_argument(
         "--no-animation", dest="animation", action="store_false", help="draw only still pictures"
@@ -15,6 +16,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Draw the pictures, and print the path of each."""
     from ..plotting.pictures import plot_run
 
     for path in plot_run(arguments.folder, animation=arguments.animation):

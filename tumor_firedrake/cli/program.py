@@ -10,11 +10,14 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import __version__
 from ..support.errors import InputError, SolveError
 from ..support.ranks import Interrupted
+
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py import MPI
 
 PROGRAM = "tumor-firedrake"
 
@@ -30,7 +33,7 @@ _COMMANDS = (
     "calibrate",
     "forecast",
 )
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")  # by launcher
 _LIST_OPTIONS = ("--set", "--observed", "--scan", "--bounds")
 _WAIT_FOR_RANKS = 3.0  # seconds
 
@@ -39,10 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for bad input and 1 for a failed run."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     world = _world()
-    root = world is None or world.rank == 0
+    is_root = world is None or world.rank == 0
     try:
         with ExitStack() as silence:
-            if not root:
+            if not is_root:
                 silence.enter_context(redirect_stdout(io.StringIO()))
                 silence.enter_context(redirect_stderr(io.StringIO()))
             arguments = _parser().parse_args(_one_value_each(argv))
@@ -51,15 +54,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from ..output.progress import showing_messages
 
-    status, message = 0, ""
+    status = 0
+    message = ""
     try:
         with _hiding_arguments(), showing_messages(always=True):
-            if root or not arguments.serial:
+            if is_root or not arguments.serial:
                 arguments.command(arguments)
     except (InputError, SolveError, OSError, MemoryError, KeyboardInterrupt) as error:
         status, message = _explain(error)
     except Exception:
-        status, message = 1, traceback.format_exc().rstrip()
+        status = 1
+        message = traceback.format_exc().rstrip()
     if world is None:
         if message:
             print(message, file=sys.stderr)
@@ -68,6 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The parser of the whole program, with a subparser from each command's module."""
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
         description="Cahn-Hilliard tumor growth with Firedrake.",
@@ -97,7 +103,8 @@ def _one_value_each(argv: Sequence[str] | None) -> list[str]:
 @contextmanager
 def _hiding_arguments() -> Iterator[None]:
     """petsc4py would take our flags for PETSc options when it is imported."""
-    arguments, sys.argv = sys.argv, sys.argv[:1]
+    arguments = sys.argv
+    sys.argv = arguments[:1]
     try:
         yield
     finally:
@@ -106,13 +113,16 @@ def _hiding_arguments() -> Iterator[None]:
 
 def _explain(error: BaseException) -> tuple[int, str]:
     """The exit status and message for an error that needs no traceback."""
-    status, text = 1, f"error: {error}"
+    status = 1
+    text = f"error: {error}"
     if isinstance(error, InputError):
         status = 2
     elif isinstance(error, Interrupted):
-        status, text = 128 + error.signal, str(error)
+        status = 128 + error.signal
+        text = str(error)
     elif isinstance(error, KeyboardInterrupt):
-        status, text = 128 + signal.SIGINT, "interrupted"
+        status = 128 + signal.SIGINT
+        text = "interrupted"
     elif isinstance(error, MemoryError):
         text = "error: out of memory; use fewer cells or refinement levels"
     elif isinstance(error, OSError) and error.filename:
@@ -120,7 +130,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
     return status, "\n".join([f"{PROGRAM}: {text}", *getattr(error, "__notes__", ())])
 
 
-def _world() -> Any:
+def _world() -> "MPI.Comm | None":
     """A communicator of our own if a launcher started several ranks; otherwise MPI stays off."""
     if all(os.environ.get(name, "1") == "1" for name in _SIZE_VARIABLES):
         return None
@@ -129,7 +139,7 @@ def _world() -> Any:
     return MPI.COMM_WORLD.Dup()
 
 
-def _end_together(world: Any, status: int, message: str) -> int:
+def _end_together(world: "MPI.Comm", status: int, message: str) -> int:
     """Give all ranks one status and one message. A rank that failed alone aborts the others."""
     everyone = world.Ibarrier()
     deadline = time.monotonic() + _WAIT_FOR_RANKS

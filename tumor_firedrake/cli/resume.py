@@ -7,12 +7,14 @@ from .loading import load_solvers
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the run's folder, a limit on the steps, and changes to its case."""
     options.folder(parser)
-    options.stretch(parser)
+    options.steps_and_plot(parser)
     options.changes(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Check the saved case and the changes before Firedrake is loaded, and then resume."""
     from ..case.saved import load_saved_case
 
     load_saved_case(arguments.folder, arguments.set, allow_python=arguments.allow_python)

@@ -10,9 +10,10 @@ from .loading import load_solvers
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the case with its changes, the folder, and when to stop."""
     options.case(parser)
     options.destination(parser)
-    options.stretch(parser)
+    options.steps_and_plot(parser)
     options.changes(parser)
     parser.add_argument(
         "--outline-error",
@@ -23,6 +24,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Run the case once, or with `--outline-error` as often as that takes."""
     if arguments.outline_error is not None:
         checks.number("--outline-error", arguments.outline_error, above=0)
         if arguments.steps is not None:

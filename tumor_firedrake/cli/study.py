@@ -7,6 +7,7 @@ from . import options
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
+    """Add the study's name, its size, and the folder."""
     parser.add_argument("name", metavar="NAME", help="the experiment, or all")
     parser.add_argument("--quick", action="store_true", help="use smaller meshes and fewer steps")
     parser.add_argument(
@@ -17,6 +18,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    """Call `run_study`."""
     from ..studies import run_study
 
     out = arguments.out or Path("results") / f"study_{arguments.name}"

@@ -25,31 +25,30 @@ from ..support.data import Snapshot, State
 from ..support.errors import InputError
 from ..support.ranks import on_root
 from ..units import Units
-from .recorder import Recorder, Schedule
+from .recorder import OutputSchedule, Recorder
 
 logger = logging.getLogger("tumor_firedrake")
 
 
 def arguments_of(case: Case) -> dict[str, Any]:
-    """What a case says of the arguments of `Simulation`."""
-    model = (GLSS if case.model == "glss" else HKNZ)(
-        **vars(case.parameters), treatments=case.treatments
-    )
+    """The arguments of `Simulation` that a case gives, by name, for a caller to change or use."""
+    model_class = GLSS if case.model == "glss" else HKNZ
+    model = model_class(**vars(case.parameters), treatments=case.treatments)
     names = ["domain", "initial", "time", "nutrient", "refinement", "supply", "preset"]
     names += ["solver_parameters", "nutrient_parameters", "limits"]
     return {"model": model} | {name: getattr(case, name) for name in names}
 
 
 def build(
-    case: Case, *, state: State | None = None, comm: Any = None, recover: bool = True
+    case: Case, *, state: State | None = None, comm: MPI.Comm | None = None, recover: bool = True
 ) -> Simulation:
     """The simulation that a case describes, at its start or in the given state."""
     warnings = case.warnings()
     if (comm or MPI.COMM_WORLD).rank == 0:
         for line in case.describe():
             logger.info(line)
-        for line in warnings:
-            logger.warning(line)
+        for warning in warnings:
+            logger.warning(warning)
     simulation = Simulation(**arguments_of(case), comm=comm, state=state, recover=recover)
     simulation.warnings[:0] = warnings
     return simulation
@@ -91,7 +90,7 @@ def record(
         raise InputError("resume and overwrite exclude each other")
     if every is None:
         every = _usual_interval(simulation.stepping, steps)
-    schedule = Schedule(steps, every, checkpoint_every, times)
+    schedule = OutputSchedule(steps, every, checkpoint_every, times)
     comm = simulation.comm
     with showing_messages(), closing(RunFolder(Path(out))) as folder:
         if resume:
@@ -102,14 +101,14 @@ def record(
             on_root(comm, lambda: folder.claim(overwrite=overwrite))
             on_root(comm, lambda: folder.start(_symmetry(simulation.domain)))
         _annotate(simulation, folder, units or Units(), lambda: anatomy)
-        way_on = (
+        how_to_resume = (
             f"make the Simulation with state=load_state({str(out)!r}) and record with resume=True"
         )
-        recorder = Recorder(simulation, folder, schedule, way_on, callback)
+        recorder = Recorder(simulation, folder, schedule, how_to_resume, callback)
         recorder.run(new=not resume, plot=plot, export=None)
 
 
-def load_state(folder: str | Path, *, comm: Any = None) -> State:
+def load_state(folder: str | Path, *, comm: MPI.Comm | None = None) -> State:
     """The newest intact checkpoint in a run's folder, for `Simulation(..., state=...)`.
 
     Each rank reads for itself. Given a `comm`, only its first rank does, for all of them.
@@ -125,7 +124,7 @@ def run_case(
     steps: int | None = None,
     overwrite: bool = False,
     plot: bool = True,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
 ) -> None:
     """Run a case and write the folder `out`, as `tumor-firedrake run` does."""
     comm = MPI.COMM_WORLD if comm is None else comm
@@ -146,7 +145,7 @@ def resume(
     steps: int | None = None,
     plot: bool = True,
     allow_python: bool = False,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
 ) -> None:
     """Go on from a folder's newest checkpoint, as `tumor-firedrake resume` does."""
     comm = MPI.COMM_WORLD if comm is None else comm
@@ -160,7 +159,7 @@ def resume(
                 f"time.end is {case.time.end:g}, but the run has already reached {state.time:g}"
             )
         simulation = build(case, state=state, comm=comm)
-        del state
+        del state  # The simulation has its own copy, and the run may need the memory.
         report = simulation.report
         on_root(comm, lambda: run.rewind(report))
         on_root(comm, lambda: case.save(run.path))
@@ -176,12 +175,13 @@ def _record_case(
     case: Case,
     simulation: Simulation,
     folder: RunFolder,
-    schedule: Schedule,
+    schedule: OutputSchedule,
     *,
     new: bool,
     plot: bool,
 ) -> None:
-    way_on = f"tumor-firedrake resume {shlex.quote(str(folder.path))}"
+    """Record a case's simulation, and export its last snapshot as a mask if the case has one."""
+    how_to_resume = f"tumor-firedrake resume {shlex.quote(str(folder.path))}"
     _annotate(simulation, folder, case.units, case.background if new else lambda: None)
 
     def export(snapshot: Snapshot) -> None:
@@ -190,28 +190,34 @@ def _record_case(
             logger.warning(warning)
             folder.warn([warning])
 
-    recorder = Recorder(simulation, folder, schedule, way_on)
+    recorder = Recorder(simulation, folder, schedule, how_to_resume)
     recorder.run(new=new, plot=plot, export=export, last_use=True)
 
 
 def _annotate(
     simulation: Simulation, folder: RunFolder, units: Units, anatomy: Callable[[], Map | None]
 ) -> None:
+    """Write what the pictures need beside the fields: units, treatments, and any anatomy.
+
+    `anatomy` is called only on rank 0, since it may have to read an image.
+    """
     dimension = simulation.mesh.geometric_dimension
 
     def write() -> None:
         folder.annotate(units, dimension, simulation.model.treatments)
-        if image := anatomy():
+        image = anatomy()
+        if image:
             write_anatomy(folder.path, image)
 
     on_root(simulation.comm, write)
 
 
-def _schedule(case: Case, steps: int | None) -> Schedule:
+def _schedule(case: Case, steps: int | None) -> OutputSchedule:
+    """The case's output. If it has the default interval, that is fitted to `steps`."""
     every = case.output.every
     if every == default_every(case.time):
         every = _usual_interval(case.time, steps)
-    return Schedule(steps, every, case.output.checkpoint_every, case.output.times)
+    return OutputSchedule(steps, every, case.output.checkpoint_every, case.output.times)
 
 
 def _usual_interval(time: TimeStepping, steps: int | None) -> int:
@@ -222,4 +228,5 @@ def _usual_interval(time: TimeStepping, steps: int | None) -> int:
 
 
 def _symmetry(domain: object) -> Sequence[str]:
+    """The axes in which a domain is mirrored."""
     return domain.symmetry if isinstance(domain, Box) else ()

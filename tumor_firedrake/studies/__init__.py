@@ -1,4 +1,8 @@
-"""The paper's experiments, each as a CSV file and a figure."""
+"""The paper's experiments, each as a CSV file and a figure.
+
+`catalogue` lists their runs, and `sweeps` takes those and sets them beside the paper's numbers.
+`spectrum` is the one study that is no sweep. `progress` lets a stopped command pick up again.
+"""
 
 from pathlib import Path
 
@@ -32,9 +36,9 @@ def run_study(
     from mpi4py import MPI
 
     from ..support.ranks import on_root
-    from .progress import Progress
+    from .progress import SavedProgress
 
-    progress = Progress(out, (names, quick, reduced, steps))
+    progress = SavedProgress(out, (names, quick, reduced, steps))
 
     def prepare() -> None:
         files = [out / f"{each}.{kind}" for each in names for kind in ("csv", "png")]
@@ -57,6 +61,7 @@ def run_study(
         if each == "spectrum":
             on_root(MPI.COMM_WORLD, lambda: write_spectrum(out, quick))
         else:
-            usual = min(studies[each].steps, _QUICK_STEPS) if quick else studies[each].steps
-            sweeps.write(studies[each], out / each, steps or usual)
+            study = studies[each]
+            usual = min(study.steps, _QUICK_STEPS) if quick else study.steps
+            sweeps.write(study, out / each, steps or usual)
     on_root(MPI.COMM_WORLD, progress.clear)

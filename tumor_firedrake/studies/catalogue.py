@@ -25,16 +25,24 @@ class Run:
 
 @dataclass(frozen=True)
 class Study:
+    """One experiment: its runs, what is recorded of their steps, and what the paper found.
+
+    Attributes:
+        columns: the fields of each step's `Report` that are shown.
+        steps: of each run, unless the command asks for another number.
+        stated: what the paper says, by column: of every run, or of the series that is named first.
+        table: the paper's values, by panel and column, and then by step.
+    """
+
     title: str
     runs: list[Run]
     columns: tuple[str, ...] = ("krylov",)
     steps: int = 20
-    # What the paper says, by column: of every run, or of the series that is named first.
     stated: Mapping[str | tuple[str, str], str] = field(default_factory=dict)
-    # The paper's values, by panel and column, and then by step.
     table: Mapping[tuple[str, str], Mapping[int, float]] = field(default_factory=dict)
 
     def statement(self, run: Run, column: str) -> str:
+        """What the paper says of a run's column; nothing if the run is not one of the paper's."""
         if run.preset != "paper":
             return ""
         return self.stated.get((run.series, column), self.stated.get(column, ""))
@@ -45,33 +53,41 @@ def catalogue(quick: bool, reduced: bool = False) -> dict[str, Study]:
 
     `reduced` does less of that, and only to the three studies that would take hours.
     """
-    plane, space = ["refinement.every_step=true"], ["refinement.every_step=true"]
-    long = tuple(_symmetric(2, 32)) if reduced else ()
+    in_2d = ["refinement.every_step=true"]
+    in_3d = ["refinement.every_step=true"]
+    long_run = tuple(_symmetric(2, 32)) if reduced else ()
     if reduced:
-        space += [*_symmetric(3, 5), "refinement.levels=3", "parameters.epsilon=0.056"]
+        in_3d += [*_symmetric(3, 5), "refinement.levels=3", "parameters.epsilon=0.056"]
     if quick:
-        plane = [*_symmetric(2, 16), "parameters.epsilon=0.04"]
-        space = [*_symmetric(3, 7), "refinement.levels=2", "parameters.epsilon=0.08"]
-    glss, counts = tuple(plane), ("krylov", "newton", "nodes", "nutrient_krylov")
-    flat: dict[str | tuple[str, str], str] = {"krylov": "bounded"}
-    cells, cubes = (32, 16) if quick else (128, 64)
-    wide, wide_3d = (0.06, 0.1) if quick else (0.015, 0.03)
+        in_2d = [*_symmetric(2, 16), "parameters.epsilon=0.04"]
+        in_3d = [*_symmetric(3, 7), "refinement.levels=2", "parameters.epsilon=0.08"]
+    glss = tuple(in_2d)
+    counts = ("krylov", "newton", "nodes", "nutrient_krylov")
+    bounded: dict[str | tuple[str, str], str] = {"krylov": "bounded"}
+    cells = 32 if quick else 128
+    cells_3d = 16 if quick else 64
+    epsilon_2d = 0.06 if quick else 0.015
+    epsilon_3d = 0.1 if quick else 0.03
     potentials = {"smooth": "glss_four_finger", "obstacle": "glss_obstacle"}
     return {
-        "hknz_single": Study("HKNZ, one tumor", _hknz("hknz_single", 2, cells, wide), stated=flat),
-        "hknz_three": Study("HKNZ, three tumors", _hknz("hknz_three", 2, cells, wide), stated=flat),
+        "hknz_single": Study(
+            "HKNZ, one tumor", _hknz("hknz_single", 2, cells, epsilon_2d), stated=bounded
+        ),
+        "hknz_three": Study(
+            "HKNZ, three tumors", _hknz("hknz_three", 2, cells, epsilon_2d), stated=bounded
+        ),
         "hknz_3d": Study(
             "HKNZ, two tumors in 3D",
-            [_halved(run) for run in _hknz("hknz_two_3d", 3, 56, wide_3d)]
+            [_halved(run) for run in _hknz("hknz_two_3d", 3, 56, epsilon_3d)]
             if reduced
-            else _hknz("hknz_two_3d", 3, cubes, wide_3d),
+            else _hknz("hknz_two_3d", 3, cells_3d, epsilon_3d),
             stated={"krylov": "nearly constant"},
         ),
         "hknz_triangular": Study(
             "HKNZ, diagonal against triangular preconditioner",
             [
-                *_triangular("2D", "hknz_single", _hknz_size(2, cells, wide)),
-                *_triangular("3D", "hknz_two_3d", _hknz_size(3, cubes, wide_3d)),
+                *_triangular("2D", "hknz_single", _hknz_size(2, cells, epsilon_2d)),
+                *_triangular("3D", "hknz_two_3d", _hknz_size(3, cells_3d, epsilon_3d)),
             ],
             stated={("P_tri, Bi-CGSTAB", "krylov"): "somewhat fewer than P_diag"},
         ),
@@ -104,7 +120,7 @@ def catalogue(quick: bool, reduced: bool = False) -> dict[str, Study]:
             ],
             stated={"krylov": "within a small range"},
         ),
-        "glss_3d": _multigrid_against_ilu(tuple(space), counts),
+        "glss_3d": _multigrid_against_ilu(tuple(in_3d), counts),
         "obstacle": Study(
             "GLSS with the obstacle",
             [Run("four_finger", "c = 1e-05", preset, "glss_obstacle", glss) for preset in PRESETS],
@@ -146,7 +162,9 @@ def catalogue(quick: bool, reduced: bool = False) -> dict[str, Study]:
         "long_obstacle": Study(
             "A long run with the obstacle",
             [
-                Run("four_finger", "c = 1e-05", preset, "glss_obstacle", glss if quick else long)
+                Run(
+                    "four_finger", "c = 1e-05", preset, "glss_obstacle", glss if quick else long_run
+                )
                 for preset in (*PRESETS, "auto")
             ],
             ("krylov", "newton", "u_min", "u_max", "nodes"),
@@ -159,11 +177,14 @@ def catalogue(quick: bool, reduced: bool = False) -> dict[str, Study]:
                 "nodes": "mean 20173, at most 21257",
             },
         ),
-        "robustness": Study("The balanced preset at its limits", list(_limits(quick)), steps=2),
+        "robustness": Study(
+            "The balanced preset at its limits", list(_robustness_runs(quick)), steps=2
+        ),
     }
 
 
 def _option(setting: str) -> str:
+    """The override that sets a PETSc option of the phase solver."""
     return f"solver.parameters.{setting}"
 
 
@@ -179,6 +200,7 @@ def _symmetric(dimension: int, cells: int) -> list[str]:
 def _sweep(
     panel: str, case: str, base: Iterable[str], symbol: str, key: str, values: Iterable[float]
 ) -> list[Run]:
+    """A panel of runs with each value of one key, under each preset. `symbol` labels them."""
     return [
         Run(panel, f"{symbol} = {value:g}", preset, case, (*base, f"{key}={value}"))
         for value in values
@@ -187,10 +209,12 @@ def _sweep(
 
 
 def _hknz_size(dimension: int, cells: int, epsilon: float) -> tuple[str, ...]:
+    """The overrides for so many cells a side, and that ε."""
     return f"domain.cells={[cells] * dimension}", f"parameters.epsilon={epsilon}"
 
 
 def _hknz(case: str, dimension: int, cells: int, epsilon: float) -> list[Run]:
+    """Three panels: over the mesh, the proliferation p₀, and ε."""
     base = _hknz_size(dimension, cells, epsilon)
     sizes = (
         (cells // 2, cells, 2 * cells) if dimension == 2 else (cells // 2, 3 * cells // 4, cells)
@@ -214,6 +238,7 @@ def _halved(run: Run) -> Run:
 
 
 def _triangular(panel: str, case: str, base: tuple[str, ...]) -> list[Run]:
+    """The block diagonal preconditioner, the block triangular one, and the preset `balanced`."""
     lower = _option("ksp_type=bcgs"), _option("pc_fieldsplit_schur_fact_type=lower")
     return [
         Run(panel, "P_diag, MINRES", "paper", case, base),
@@ -223,13 +248,15 @@ def _triangular(panel: str, case: str, base: tuple[str, ...]) -> list[Run]:
 
 
 def _multigrid_against_ilu(base: tuple[str, ...], columns: tuple[str, ...]) -> Study:
+    """The blocks' inner solves by algebraic multigrid or by incomplete LU, at each time step."""
     ilu = tuple(
         _option(f"fieldsplit_{block}_aux_pc_python_type=tumor_firedrake.ThresholdILUPC")
         for block in ("0", "1_left", "1_right")
     )
     runs = []
     for tau in TAUS:
-        panel, size = f"τ = {tau:g}", (*base, f"time.step={tau}")
+        panel = f"τ = {tau:g}"
+        size = (*base, f"time.step={tau}")
         runs += [Run(panel, "AMG", preset, "glss_cassini_3d", size) for preset in PRESETS]
         runs += [Run(panel, "ILU", "paper", "glss_cassini_3d", size + ilu)]
     return Study(
@@ -240,9 +267,10 @@ def _multigrid_against_ilu(base: tuple[str, ...], columns: tuple[str, ...]) -> S
     )
 
 
-def _limits(quick: bool) -> Iterator[Run]:
+def _robustness_runs(quick: bool) -> Iterator[Run]:
     """The corners of the range that `balanced` is meant for, on a quadrant or an octant."""
-    quadrant, octant = _symmetric(2, 32), _symmetric(3, 7)
+    quadrant = _symmetric(2, 32)
+    octant = _symmetric(3, 7)
     meshes = [("four_finger", quadrant, levels) for levels in ((3,) if quick else (4, 5, 6))]
     if not quick:
         meshes += [

@@ -19,8 +19,13 @@ _TAUS = (1e-5, 1e-3, 1e-2)
 
 
 def eigenvalues(potential: str, preset: str, tau: float, size: float) -> Array:
-    """At the solution of a quarter disc's first step, at the paper's ε and h_f."""
-    cells, options = round(size / 0.1), _EXACT | {"ksp_max_it": 2000}
+    """All eigenvalues of P⁻¹J, the Jacobian J under a preset's preconditioner P.
+
+    J is taken at the solution of a quarter disc's first step, at the paper's ε and h_f. The matrix
+    is formed densely, a column at a time, so the square's side `size` must be small.
+    """
+    cells = round(size / 0.1)
+    options = _EXACT | {"ksp_max_it": 2000}
     if (potential, preset) == ("smooth", "paper"):  # elsewhere the first block is diagonal
         options["fieldsplit_0_aux_pc_type"] = "lu"
     simulation = Simulation(
@@ -35,7 +40,8 @@ def eigenvalues(potential: str, preset: str, tau: float, size: float) -> Array:
         comm=MPI.COMM_SELF,
     )
     simulation.step()
-    solver, columns = simulation.solver, list[Array]()
+    solver = simulation.solver
+    columns: list[Array] = []
 
     def tabulate(ksp: Any, iteration: int, norm: float) -> None:
         """A monitor, since Firedrake's preconditioners can be applied only during a solve."""
@@ -53,7 +59,9 @@ def eigenvalues(potential: str, preset: str, tau: float, size: float) -> Array:
 
 
 def write_spectrum(out: Path, quick: bool) -> None:
-    rows, stem = [], out / "spectrum"
+    """Write spectrum.csv and spectrum.png, for both potentials and presets and three steps τ."""
+    rows = []
+    stem = out / "spectrum"
     title = "Eigenvalues of the preconditioned Jacobian"
     print(f"spectrum: {title}", flush=True)
     with figure(stem, 2, len(_TAUS), title) as (whole, axes):
@@ -61,7 +69,8 @@ def write_spectrum(out: Path, quick: bool) -> None:
         for (potential, tau), ax in zip(cases, axes, strict=True):
             for preset, colour in zip(PRESETS, COLOURS, strict=False):
                 values = eigenvalues(potential, preset, tau, 0.4 if quick else 0.8)
-                size, labels = np.sort(np.abs(values)), (potential, tau, preset)
+                size = np.sort(np.abs(values))
+                labels = (potential, tau, preset)
                 print(f"  {labels}: |λ| from {size[0]:.3g} to {size[-1]:.3g}", flush=True)
                 ax.semilogy(np.linspace(0, 1, len(size)), size, color=colour, label=preset)
                 names = ("potential", "tau", "preset", "real", "imaginary")

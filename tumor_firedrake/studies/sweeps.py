@@ -1,6 +1,7 @@
 """Running a study's cases, and reporting them beside the paper's figures."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -10,6 +11,7 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
@@ -20,9 +22,9 @@ from ..support.errors import InputError, SolveError
 from ..support.ranks import on_root
 from .catalogue import Run, Study
 from .files import COLOURS, figure, write_csv
-from .progress import Outcome, Progress
+from .progress import RunResult, SavedProgress
 
-SAVE_SECONDS = 60.0
+SAVE_SECONDS = 60.0  # of wall time, between saves of a run's progress
 
 _LINES = {"paper": "-", "balanced": "--", "auto": ":"}
 _LABELS = {
@@ -36,41 +38,50 @@ _LABELS = {
 
 
 class Sweeps:
-    """Runs each distinct case once. A failed solve is a result here, so nothing is retried."""
+    """Takes the runs of studies, and writes their files. All is collective.
 
-    def __init__(self, comm: MPI.Comm, progress: Progress) -> None:
-        self._comm, self._progress = comm, progress
+    Each distinct case is run once. A failed solve is a result here, so nothing is retried.
+    """
+
+    def __init__(self, comm: MPI.Comm, progress: SavedProgress) -> None:
+        self._comm = comm
+        self._progress = progress
 
     def write(self, study: Study, stem: Path, steps: int) -> None:
+        """Take so many steps of each of a study's runs, and write `stem`.csv and `stem`.png."""
         self._say(f"{stem.name}: {study.title}, {steps} steps")
-        outcomes = {}
+        results = {}
         for run in study.runs:
-            outcomes[run] = self._outcome(run, steps)
-            self._say(_summary(study, run, outcomes[run]))
-        on_root(self._comm, lambda: write_csv(stem, list(_rows(study, outcomes))))
-        on_root(self._comm, lambda: _draw(stem, study, outcomes))
+            results[run] = self._run(run, steps)
+            self._say(_summary(study, run, results[run]))
+        on_root(self._comm, lambda: write_csv(stem, list(_rows(study, results))))
+        on_root(self._comm, lambda: _draw(stem, study, results))
 
-    def _outcome(self, run: Run, steps: int) -> Outcome:
+    def _run(self, run: Run, steps: int) -> RunResult:
+        """A run's result: as it was saved, or by going on from its saved state or its start."""
         case = load_case(run.case, [*run.overrides, f"solver.preset={run.preset}"])
-        comm, progress, key = self._comm, self._progress, (case, steps)
-        outcome, state = on_root(comm, lambda: progress.load(key))
-        if state is None and (outcome.reports or outcome.failure):
-            return outcome
+        comm = self._comm
+        progress = self._progress
+        key = (case, steps)
+        result, state = on_root(comm, lambda: progress.load(key))
+        if state is None and (result.reports or result.failure):
+            return result
         simulation = None
         try:
             with _quiet():
-                simulation, saved = build(case, state=state, comm=comm, recover=False), monotonic()
+                simulation = build(case, state=state, comm=comm, recover=False)
+                saved = monotonic()
                 while simulation.steps < steps and not simulation.finished:
-                    outcome.reports.append(simulation.step())
+                    result.reports.append(simulation.step())
                     if comm.bcast(monotonic() - saved >= SAVE_SECONDS):
-                        on_root(comm, partial(progress.save, key, outcome, simulation.state()))
+                        on_root(comm, partial(progress.save, key, result, simulation.state()))
                         saved = monotonic()
         except (SolveError, InputError) as error:
-            outcome = Outcome(outcome.reports, str(error.__cause__ or error))
+            result = RunResult(result.reports, str(error.__cause__ or error))
         if simulation is not None:
             simulation._release()
-        on_root(comm, lambda: progress.save(key, outcome, None))
-        return outcome
+        on_root(comm, lambda: progress.save(key, result, None))
+        return result
 
     def _say(self, text: str) -> None:
         if self._comm.rank == 0:
@@ -79,7 +90,7 @@ class Sweeps:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Some meshes of a sweep are too coarse on purpose."""
+    """Log no warnings, since some meshes of a sweep are too coarse on purpose."""
     logger = logging.getLogger("tumor_firedrake")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -89,24 +100,29 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _summary(study: Study, run: Run, outcome: Outcome) -> str:
+def _summary(study: Study, run: Run, result: RunResult) -> str:
+    """One line on a run: the range of each column, beside what the paper says."""
     parts = []
     for column in study.columns:
-        values, stated = outcome.values(column), study.statement(run, column)
+        values = result.values(column)
+        stated = study.statement(run, column)
         text = f"{column} {min(values):.7g} to {max(values):.7g}" if values else column
         mean = f", mean {np.mean(values):.0f}" if values and column == "nodes" else ""
-        parts.append(text + mean + (f" (paper: {stated})" if stated else ""))
-    parts += [f"stopped: {outcome.failure}"] if outcome.failure else []
+        paper = f" (paper: {stated})" if stated else ""
+        parts.append(text + mean + paper)
+    if result.failure:
+        parts.append(f"stopped: {result.failure}")
     return f"  {run.panel}, {run.series}, {run.preset}: " + "; ".join(parts)
 
 
-def _rows(study: Study, outcomes: dict[Run, Outcome]) -> Iterator[dict[str, Any]]:
-    for run, outcome in outcomes.items():
+def _rows(study: Study, results: dict[Run, RunResult]) -> Iterator[dict[str, Any]]:
+    """The CSV file's rows: one for each step of each run, and one for a failure."""
+    for run, result in results.items():
         steps: list[dict[str, Any]] = [
-            asdict(report) | {"status": "ok"} for report in outcome.reports
+            asdict(report) | {"status": "ok"} for report in result.reports
         ]
-        if outcome.failure:
-            steps.append({"step": len(steps) + 1, "status": outcome.failure})
+        if result.failure:
+            steps.append({"step": len(steps) + 1, "status": result.failure})
         for values in steps:
             row: dict[str, Any] = {"panel": run.panel, "series": run.series, "preset": run.preset}
             row |= {name: values.get(name, "") for name in ("step", "status", "seconds")}
@@ -117,31 +133,36 @@ def _rows(study: Study, outcomes: dict[Run, Outcome]) -> Iterator[dict[str, Any]
             yield row
 
 
-def _draw(stem: Path, study: Study, outcomes: dict[Run, Outcome]) -> None:
-    panels = list(dict.fromkeys(run.panel for run in outcomes))
+def _draw(stem: Path, study: Study, results: dict[Run, RunResult]) -> None:
+    """The figure, with axes for each panel and column."""
+    panels = list(dict.fromkeys(run.panel for run in results))
     cells = [(panel, column) for panel in panels for column in study.columns]
     width = len(study.columns) if len(study.columns) > 1 else min(len(panels), 3)
-    with figure(stem, -(-len(cells) // width), width, study.title) as (whole, axes):
+    with figure(stem, math.ceil(len(cells) / width), width, study.title) as (whole, axes):
         for (panel, column), ax in zip(cells, axes, strict=False):
-            runs = {run: outcome for run, outcome in outcomes.items() if run.panel == panel}
+            runs = {run: result for run, result in results.items() if run.panel == panel}
             _draw_panel(ax, study, column, runs, legend=column == study.columns[0])
-            if table := study.table.get((panel, column)):
+            table = study.table.get((panel, column))
+            if table:
                 ax.plot(list(table), list(table.values()), "ko", ms=4, label="the paper's table")
                 ax.legend(frameon=True)
         for ax in axes[len(cells) :]:
             ax.remove()
-        presets = dict.fromkeys(run.preset for run in outcomes)
+        presets = dict.fromkeys(run.preset for run in results)
         keys = [Line2D([], [], color="k", ls=_LINES[p], label=f"preset {p}") for p in presets]
         whole.legend(handles=keys, loc="outside lower center", ncols=len(keys))
 
 
-def _draw_panel(ax: Any, study: Study, column: str, runs: dict[Run, Outcome], legend: bool) -> None:
+def _draw_panel(
+    ax: Axes, study: Study, column: str, runs: dict[Run, RunResult], legend: bool
+) -> None:
+    """One column over the steps, in a colour for each series and a dash for each preset."""
     series = list(dict.fromkeys(run.series for run in runs))
     colour = {name: COLOURS[i % len(COLOURS)] for i, name in enumerate(series)}
-    failed = {run.series for run, outcome in runs.items() if outcome.failure}
-    for run, outcome in runs.items():
-        style = {"color": colour[run.series], "ls": _LINES[run.preset]}
-        ax.plot(outcome.values("step"), outcome.values(column), **style)
+    failed = {run.series for run, result in runs.items() if result.failure}
+    for run, result in runs.items():
+        steps = result.values("step")
+        ax.plot(steps, result.values(column), color=colour[run.series], ls=_LINES[run.preset])
     stated = dict.fromkeys(filter(None, (study.statement(run, column) for run in runs)))
     note = f"\npaper: {' / '.join(stated)}" if stated else ""
     ax.set_title(next(iter(runs)).panel.replace("_", " ") + note, fontsize=10)
@@ -151,8 +172,9 @@ def _draw_panel(ax: Any, study: Study, column: str, runs: dict[Run, Outcome], le
     ax.grid()
     if not column.startswith("u_"):
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-        ax.set_ylim(0, ax.get_ylim()[1] * (1.15 + 0.12 * (len(series) // 2) * legend))
+        legend_rows = len(series) // 2 if legend else 0
+        ax.set_ylim(0, ax.get_ylim()[1] * (1.15 + 0.12 * legend_rows))
     if legend:
-        labels = [name + " (failed)" * (name in failed) for name in series]
+        labels = [f"{name} (failed)" if name in failed else name for name in series]
         keys = [Line2D([], [], color=colour[name]) for name in series]
         ax.legend(keys, labels, ncols=2, fontsize=7, loc="upper center", columnspacing=1)
