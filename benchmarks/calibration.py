@@ -43,16 +43,19 @@ from tumor_firedrake.support.data import Snapshot
 
 COMM = MPI.COMM_WORLD
 TRUTH = {"proliferation": 1.5, "chemotaxis": 5.0}
-SIDE, DATES = 3.0, (0.15, 0.3)
+SIDE = 3.0
+DATES = (0.15, 0.3)
 OUTLINES = Balls([(0, 0)], [1.3]), Balls([(0.1, 0)], [1.5])
 
 
 def say(text: str) -> None:
+    """Print on rank 0."""
     if COMM.rank == 0:
         print(text, flush=True)
 
 
 def changed(case: Case, **parameters: float) -> Case:
+    """The case with other parameters."""
     return replace(case, parameters=replace(case.parameters, **parameters))
 
 
@@ -77,12 +80,14 @@ def in_play(case: Case) -> list[str]:
 
 
 def objective_of(case: Case, steps: float, names: Sequence[str]) -> tuple[Objective, np.ndarray]:
+    """The misfit of two outlines, seen after half and all of so many steps; and its start."""
     times = np.array([0.5, 1]) * steps * case.time.step
     objective = Objective(case, dict(zip(times, OUTLINES, strict=True)), names, COMM)
     return objective, np.array([getattr(case.parameters, name) for name in names])
 
 
 def taylor() -> None:
+    """The Taylor test: with a right gradient, |Φ(θ + h) − Φ(θ) − h Φ′(θ)| falls as h²."""
     say(f"Least Taylor rate over h = 1e-2 to 1.25e-3 of the value, on {COMM.size} rank(s)")
     for model, scheme in [("glss", "paper"), ("glss", "second_order"), ("hknz", "paper")]:
         case = quadrant(model, 20, 0.01 if model == "glss" else 2e-3, scheme)
@@ -99,12 +104,14 @@ def taylor() -> None:
 
 
 def seconds(function: Callable[..., object], *arguments: object) -> float:
+    """The processor time of one call."""
     started = process_time()
     function(*arguments)
     return process_time() - started
 
 
 def cost() -> None:
+    """A gradient's time, in replays and in plain runs."""
     say("Seconds for the misfit alone, for it with its gradient, and for an `auto` Simulation")
     sizes = [("glss", 20, 100), ("glss", 44, 30), ("glss", 44, 150), ("hknz", 44, 150)]
     for model, cells, steps in sizes:
@@ -124,10 +131,12 @@ def cost() -> None:
 
 
 def taped() -> None:
+    """The same on pyadjoint's tape, with adaptive meshes."""
     say("A run on pyadjoint's tape and its gradient in a field P(x), in untaped `auto` runs")
     for mesh, levels in [(fd.UnitSquareMesh(8, 8), 4), (fd.UnitCubeMesh(5, 5, 5), 2)]:
         rate = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(3.0)
-        ball, model = Balls([[0] * mesh.geometric_dimension], [0.5]), GLSS(epsilon=0.25 / 2**levels)
+        ball = Balls([[0] * mesh.geometric_dimension], [0.5])
+        model = GLSS(epsilon=0.25 / 2**levels)
 
         def run(model: GLSS, end: float, mesh=mesh, ball=ball, levels=levels) -> Simulation:
             time = TimeStepping(step=4e-3, end=end, scheme="second_order")
@@ -142,18 +151,18 @@ def taped() -> None:
                 pyadjoint.ReducedFunctional(J, pyadjoint.Control(rate)).derivative()
 
         plain = replace(model, proliferation=3.0)
-        gradient(8e-3), run(plain, 8e-3)  # compiles the kernels
+        gradient(8e-3)  # These two compile the kernels.
+        run(plain, 8e-3)
         ratio = seconds(gradient, 0.2) / seconds(run, plain, 0.2)
         say(f"  {mesh.geometric_dimension}D, adaptive mesh, 50 steps: {ratio:.1f}")
 
 
 def memory() -> None:
+    """The peak memory of a gradient, for two lengths of the run."""
     say("Peak resident memory after a gradient on 2025 nodes")
     objective, values = objective_of(quadrant("glss", 44, 0.000375), 800, list(TRUTH))
-    operations, first = (
-        objective.run.operations,
-        len(objective.run.operations) - objective.run.steps,
-    )
+    operations = objective.run.operations
+    first = len(operations) - objective.run.steps
     for steps in (400, 800):  # on one mesh with one set of solvers, so that only the length differs
         objective.run.operations = operations[: first + steps]
         objective.value_and_gradient(values)
@@ -162,7 +171,9 @@ def memory() -> None:
 
 
 def snapshots(case: Case) -> list[Snapshot]:
-    simulation, found = build(case), []
+    """The case's fields at `DATES`, to be taken as observations."""
+    simulation = build(case)
+    found = []
     for date in DATES:
         simulation.run(date)
         found.append(simulation.snapshot())
@@ -170,6 +181,7 @@ def snapshots(case: Case) -> list[Snapshot]:
 
 
 def recover(label: str, case: Case, observed: list, factors: Sequence[float]) -> None:
+    """Fit from the true values times `factors`, and print how far off the fit ends."""
     start = {name: TRUTH[name] * f for name, f in zip(TRUTH, factors, strict=True)}
     with tempfile.TemporaryDirectory() as folder:
         dated = dict(zip(DATES, observed, strict=True))
@@ -185,6 +197,7 @@ def recover(label: str, case: Case, observed: list, factors: Sequence[float]) ->
 
 
 def clean() -> None:
+    """Recovery from fields that the fit's own mesh can match exactly."""
     say("Errors from clean fields that an `auto` Simulation made on the fit's mesh (961 nodes)")
     case = quadrant("glss", 30, 0.025)
     fields = [Field(s.u.reshape(31, 31), *case.bounds) for s in snapshots(case)]
@@ -193,8 +206,10 @@ def clean() -> None:
 
 
 def noisy() -> None:
+    """Recovery from masks of a finer run, with and without noise in their outlines."""
     say("Errors from masks of 96² pixels made on 8281 nodes, fitted on 2116")
-    case, pixel = quadrant("glss", 45, 0.025), SIDE / 96
+    case = quadrant("glss", 45, 0.025)
+    pixel = SIDE / 96
     affine = np.array([[pixel, 0, pixel / 2], [0, pixel, pixel / 2], [0, 0, 1]])
     image = Mask(np.eye(96), affine)
     truths = [
@@ -203,7 +218,8 @@ def noisy() -> None:
     ]
     recover("no noise", case, truths, (2, 0.5))
     for seed in range(3):
-        random, masks = np.random.default_rng(seed), []
+        random = np.random.default_rng(seed)
+        masks = []
         for truth in truths:
             # The outline moves by one pixel (root mean square), alike over a few pixels.
             noise = gaussian_filter(random.normal(size=(96, 96)), 2.0)

@@ -29,6 +29,7 @@ COLUMNS = ("forecast", "dilation", "no change", "held", "seconds")
 
 
 def dice(a: np.ndarray, b: np.ndarray) -> float:
+    """The Dice coefficient 2|A ∩ B| / (|A| + |B|)."""
     return float(2 * (a & b).sum() / (a.sum() + b.sum()))
 
 
@@ -41,12 +42,14 @@ def dilation(masks: dict[int, np.ndarray], day: int, organ: np.ndarray) -> np.nd
 
 
 def score(seed: int, folder: Path) -> list[float]:
+    """Forecast the last mask of one series from the others. Returns a row of `COLUMNS`."""
     organ, masks = series(seed)
     day, truth = masks.popitem()
     folder.mkdir(parents=True, exist_ok=True)
     for name, mask in {"organ": organ, **masks}.items():
         np.save(folder / f"{name}.npy", mask)
-    scans, started = {d: folder / f"{d}.npy" for d in masks}, time.perf_counter()
+    scans = {d: folder / f"{d}.npy" for d in masks}
+    started = time.perf_counter()
     volume = forecast(scans, day, folder, organ=folder / "organ.npy", overwrite=True)["volume"]
     seconds = time.perf_counter() - started
     found = np.load(folder / "forecast_mask.npy"), dilation(masks, day, organ), masks[max(masks)]
@@ -65,20 +68,25 @@ def brain(folder: Path) -> None:
     sys.path.append(str(Path(__file__).parents[1] / "demos"))
     importlib.import_module("synthetic_brain").write(folder, 1.0)
     image, first = (nibabel.load(folder / f"{name}.nii.gz") for name in ("tissues", "tumor"))
-    labels, first = np.asarray(image.dataobj), np.asarray(first.dataobj) > 0
+    labels = np.asarray(image.dataobj)
+    first = np.asarray(first.dataobj) > 0
     slowness = np.array([-1, 1 / 0.06, 1 / 0.12])[labels]
     arrival = MCP_Geometric(slowness).find_costs(np.argwhere(first))[0]
-    random, masks = np.random.default_rng(0), {}
+    random = np.random.default_rng(0)
+    masks = {}
     for day in (0, 30, 60, 120):
         noise = gaussian_filter(random.normal(size=labels.shape), 3)
         masks[day] = (arrival <= 15 + day + 6 * noise / noise.std()) & (labels > 0)
         nibabel.Nifti1Image(masks[day].view("u1"), image.affine).to_filename(
             folder / f"{day}.nii.gz"
         )
-    (day, truth), tissues, started = masks.popitem(), folder / "tissues.nii.gz", time.perf_counter()
+    day, truth = masks.popitem()
+    tissues = folder / "tissues.nii.gz"
+    started = time.perf_counter()
     scans = {d: folder / f"{d}.nii.gz" for d in masks}
     volume = forecast(scans, day, folder, organ=tissues, tissue=tissues, overwrite=True)["volume"]
-    seconds, memory = time.perf_counter() - started, getrusage(RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    seconds = time.perf_counter() - started
+    memory = getrusage(RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     found = np.asarray(nibabel.load(folder / "forecast_mask.nii.gz").dataobj) > 0
     print(
         f"{seconds:.0f} s, {memory:.1f} GB; Dice {dice(found, truth):.3f}, dilation "
@@ -91,7 +99,8 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--seeds", type=int, nargs=2, default=(100, 160))
     parser.add_argument("--brain", action="store_true", help="time one series in 3D")
-    arguments, sys.argv[1:] = parser.parse_args(), []
+    arguments = parser.parse_args()
+    sys.argv[1:] = []
     if arguments.brain:
         return brain(arguments.out)
     logging.basicConfig(level=logging.ERROR)

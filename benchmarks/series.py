@@ -13,11 +13,14 @@ from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filte
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-SHAPE, FINE = (61, 41), 3  # the models' cells in a pixel
+SHAPE = (61, 41)
+FINE = 3  # the models' cells in a pixel
 X, Y = (np.indices(np.multiply(SHAPE, FINE)) + 0.5) / FINE
 
 
 class Series(NamedTuple):
+    """The organ's mask and the tumor's, on the scans' pixels."""
+
     organ: np.ndarray
     masks: dict[int, np.ndarray]  # by day: those up to day 4, and the one to be forecast
 
@@ -28,9 +31,11 @@ def series(seed: int) -> Series:
     while True:
         days = [[0, 2, 4], [0, 1, 2, 4], [0, 1, 2, 3, 4], [0, 2, 3, 4]][random.integers(4)]
         days.append(int(random.integers(6, 14)))
-        a, b = random.uniform(24, 28), random.uniform(15, 18)
+        a = random.uniform(24, 28)
+        b = random.uniform(15, 18)
         skull = abs((X - 30.5) / a) ** 2.5 + abs((Y - 20.5) / b) ** 2.5 < 1
-        angle, depth = random.uniform(0, 2 * np.pi), random.uniform(0.35, 0.75)
+        angle = random.uniform(0, 2 * np.pi)
+        depth = random.uniform(0.35, 0.75)
         centre = 30.5 + depth * a * np.cos(angle), 20.5 + depth * b * np.sin(angle)
         gap = np.hypot(X - centre[0], Y - centre[1]) + 0.7 * field(random, 2.5)
         start = (gap < random.uniform(3.2, 7)) & skull
@@ -42,38 +47,48 @@ def series(seed: int) -> Series:
 
 
 def field(random: np.random.Generator, length: float) -> np.ndarray:
+    """A Gaussian random field of mean 0 and variance 1, smooth over `length` pixels."""
     values = gaussian_filter(random.normal(size=X.shape), length * FINE, mode="wrap")
     return (values - values.mean()) / values.std()
 
 
 def fisher_kpp(random, skull, start, days) -> Iterator[np.ndarray]:
-    speed, width = random.uniform(0.5, 1.4), random.uniform(0.4, 1.0)
+    """The tumor c > level on each day, for c_t = ∇·(D ∇c) + ρ c (1 − c) by forward Euler."""
+    speed = random.uniform(0.5, 1.4)
+    width = random.uniform(0.4, 1.0)
     D = skull * speed * width / 2 * np.exp(0.6 * field(random, 4))
-    rate, level = speed / width / 2 * np.exp(0.2 * field(random, 6)), random.uniform(0.25, 0.5)
+    rate = speed / width / 2 * np.exp(0.2 * field(random, 6))
+    level = random.uniform(0.25, 0.5)
     faces = np.minimum(D[1:], D[:-1]) * FINE**2, np.minimum(D[:, 1:], D[:, :-1]) * FINE**2
-    c, steps = start.astype(float), int(5 * D.max() * FINE**2) + 20
+    c = start.astype(float)
+    steps = int(5 * D.max() * FINE**2) + 20
     for day in range(-1, days[-1] + 1):
         if day in days:
             yield c > level
         for _ in range(steps):
-            across, up = faces[0] * np.diff(c, axis=0), faces[1] * np.diff(c, axis=1)
+            across = faces[0] * np.diff(c, axis=0)
+            up = faces[1] * np.diff(c, axis=1)
             change = np.diff(across, axis=0, prepend=0, append=0) + rate * c * (1 - c)
             c = c + (change + np.diff(up, axis=1, prepend=0, append=0)) / steps
 
 
 def front(random, skull, start, days) -> Iterator[np.ndarray]:
+    """The tumor on each day, as a level set of the arrival time. It slows as it grows."""
     arrival = travel_times(np.where(skull, np.exp(0.3 * field(random, 4)), 1e6), start)
-    speed, capacity, way = random.uniform(0.6, 1.6), random.uniform(700, 2500), 0.0
+    speed = random.uniform(0.6, 1.6)
+    capacity = random.uniform(700, 2500)
+    travel = 0.0
     for day in range(days[-1] + 1):
         if day in days:
-            yield arrival <= way
-        size = (arrival <= way).sum() / FINE**2
-        way += speed * np.exp(0.25 * random.normal()) * max(1 - size / capacity, 0)
+            yield arrival <= travel
+        size = (arrival <= travel).sum() / FINE**2
+        travel += speed * np.exp(0.25 * random.normal()) * max(1 - size / capacity, 0)
 
 
 def travel_times(slowness: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Along paths with sixteen directions. The image's rim is slow, so none wraps around it."""
-    numbers, slowness = np.arange(X.size).reshape(X.shape), slowness.ravel()
+    numbers = np.arange(X.size).reshape(X.shape)
+    slowness = slowness.ravel()
     steps = [
         (i, j) for i in range(3) for j in range(-2, 3) if np.gcd(i, j) == 1 and (i, j) > (0, 0)
     ]
@@ -85,6 +100,7 @@ def travel_times(slowness: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 def segmented(random: np.random.Generator, tumor: np.ndarray) -> np.ndarray:
+    """A tumor as a scan shows it: with a noisy outline, at times a missed part, and no specks."""
     distance = (distance_transform_edt(tumor) - distance_transform_edt(~tumor)) / FINE
     distance += 0.7 * field(random, 1.8) + 0.25 * random.normal()
     if random.random() < 0.3:  # a part is missed

@@ -21,12 +21,16 @@ from tumor_firedrake import Box, Simulation, TimeStepping
 from tumor_firedrake.accuracy.outlines import outline
 
 LAYOUTS = (("InitialCondition", "Day", "R"), ("seeded_cells", "day", "radius_um"))
-FITTED, SEEDED = 5000, (2500, 5000, 10000)
-NAMES, START = ("proliferation", "apoptosis", "consumption"), (1.0, 0.6, 2e-4)
+FITTED = 5000
+SEEDED = (2500, 5000, 10000)
+NAMES = ("proliferation", "apoptosis", "consumption")
+START = (1.0, 0.6, 2e-4)
 # The medium is stirred, so its diffusivity is far above the spheroid's. The mobility is so high
 # that the spheroid stays compact.
 FIXED = {"epsilon": 4.0, "surface_tension": 4.0, "mobility": 1e6, "diffusivity": 100.0}
-OUTER, CELLS, STEP = 500.0, 250, 0.05
+OUTER = 500.0
+CELLS = 250
+STEP = 0.05
 
 
 def read_radii(path: Path) -> np.ndarray:
@@ -52,6 +56,7 @@ def measured(data: np.ndarray, seeded: int) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def radii(values: np.ndarray, first: float, days: np.ndarray) -> np.ndarray:
+    """The model's radius on each day, from the radius `first`, with those values of `NAMES`."""
     model = Spherical(
         **dict(zip(NAMES, values, strict=True)), **FIXED, chemotaxis=0, active_transport=0
     )
@@ -83,12 +88,12 @@ def main() -> None:
     out = arguments.out
     days, means, _ = measured(data, FITTED)
 
-    def misses(x: np.ndarray) -> np.ndarray:
+    def residuals(x: np.ndarray) -> np.ndarray:
         return radii(np.exp(x - 0.1) * START, means[0], days) - means
 
     # The first step of the search is as long as its start, so that is kept short.
     values = (
-        np.exp(least_squares(misses, np.full(3, 0.1), diff_step=1e-2, ftol=1e-2).x - 0.1) * START
+        np.exp(least_squares(residuals, np.full(3, 0.1), diff_step=1e-2, ftol=1e-2).x - 0.1) * START
     )
     print(", ".join(f"{name} = {x:.3g}" for name, x in zip(NAMES, values, strict=True)))
     figure = Figure(figsize=(8, 2.9), layout="constrained")
