@@ -1,0 +1,180 @@
+"""The most likely rates, and a normal distribution about them.
+
+The maximum a posteriori estimate of the rates' logarithms x minimizes
+
+    cost(x) = |r(x)|² − 2 log p(x),
+
+with the residuals r of `likelihood` and the prior p of `rates`. The Laplace approximation then
+takes the posterior to be normal, with the curvature that the cost has there.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...support.data import Array
+from ...support.errors import StepFailure
+from ..differences import backward_jacobian
+from .intervals import IntervalRuns
+from .likelihood import Likelihood, Noise
+from .rates import SPEED, Rates
+from .series import Series
+
+_MAX_ITERATIONS = 8
+_DIFFERENCE_STEP = 0.05  # in x
+_TOLERANCE = 0.03  # on the step in x
+_NOISE_PRIOR_WEIGHT = 4.0  # the number of intervals that the expected noise counts for
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The normal distribution of the rates' logarithms, given the scans.
+
+    Attributes:
+        names: of the rates, in the order of the arrays.
+        mean: the maximum a posteriori estimate.
+        covariance: that of the Laplace approximation.
+        noise: as estimated at the mean.
+        ends: u at the end of each interval, with the mean's rates.
+        converged: whether the iteration met its test.
+    """
+
+    names: list[str]
+    mean: Array
+    covariance: Array
+    noise: Noise
+    ends: list[Array]
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """The logarithms x, with the ends of the runs, the residuals and the cost that they give."""
+
+    x: Array
+    ends: list[Array]
+    residuals: Array
+    cost: float
+
+
+class GaussNewton:
+    """The damped Gauss–Newton method for the posterior, given the first `count` scans.
+
+    With J = ∂r/∂x by differences, and the prior's local variances W, each step d solves
+
+        (JᵀJ + W⁻¹) d = −(Jᵀr + W⁻¹(x − μ)).
+
+    It changes no rate by more than a factor of e, and is cut back until the cost falls. The noise
+    is estimated at the start and held, so that the costs of all iterates compare.
+
+    Making one runs the start, and raises StepFailure if that fails. `report` gets x and the cost
+    at each iteration and at the end.
+    """
+
+    def __init__(
+        self,
+        runs: IntervalRuns,
+        series: Series,
+        rates: Rates,
+        count: int,
+        report: Callable[[Array, float], None],
+    ) -> None:
+        self._runs = runs
+        self._rates = rates
+        self._report = report
+        has_tissues = any(name.startswith("tissue") for name in rates.names)
+        self._likelihood = Likelihood(runs, series, count, by_outline=has_tissues)
+        x = self._first_guess()
+        ends = self._ends(x)
+        self._noise = self._likelihood.estimate_noise(ends)
+        self._start = self._iterate(x, ends)
+
+    def solve(self) -> Posterior:
+        """Iterate. A trial step may fail, but a run for the Jacobian raises StepFailure."""
+        current = self._start
+        jacobian = np.zeros((self._likelihood.intervals, 0))
+        converged = not self._rates.names  # if the user has set them all
+        for _ in range(_MAX_ITERATIONS):
+            if converged:
+                break
+            self._report(current.x, current.cost)
+            jacobian = backward_jacobian(
+                self._residuals, current.x, current.residuals, _DIFFERENCE_STEP
+            )
+            variances = self._rates.prior_variances(current.x)
+            deviations = current.x - self._rates.prior_location
+            hessian = jacobian.T @ jacobian + np.diag(1 / variances)
+            gradient = jacobian.T @ current.residuals + deviations / variances
+            step = -np.linalg.solve(hessian, gradient)
+            if np.abs(step).max() < _TOLERANCE:
+                converged = True
+                break
+            step /= max(np.abs(step).max(), 1.0)
+            better = self._line_search(current, step)
+            if better is None:
+                converged = bool(step @ hessian @ step < 1)  # within one standard deviation
+                break
+            converged = bool(np.abs(better.x - current.x).max() < 5 * _TOLERANCE)
+            current = better
+        self._report(current.x, current.cost)
+        return self._laplace_approximation(current, jacobian, converged)
+
+    def _laplace_approximation(self, best: _Iterate, jacobian: Array, converged: bool) -> Posterior:
+        """The posterior with the covariance (JᵀJ / s² + W⁻¹/2)⁻¹.
+
+        The prior's variances are doubled for its heavy tails. Data that scatter more than expected
+        widen the distribution, and data that scatter less narrow it, by
+
+            s² = (n₀ + |r|²) / (n₀ + n − 1).
+
+        That is the variance of the n residuals of the radii, shrunk towards 1 as by n₀ more.
+        """
+        intervals = self._likelihood.intervals
+        of_radii = best.residuals[:intervals]
+        freedom = _NOISE_PRIOR_WEIGHT + max(intervals - 1, 0)
+        variance = (_NOISE_PRIOR_WEIGHT + of_radii @ of_radii) / freedom
+        prior_precision = np.diag(0.5 / self._rates.prior_variances(best.x))
+        noise = self._likelihood.estimate_noise(best.ends)
+        return Posterior(
+            names=self._rates.names,
+            mean=best.x,
+            covariance=np.linalg.inv(jacobian.T @ jacobian / variance + prior_precision),
+            noise=replace(noise, offset=noise.offset * math.sqrt(variance)),
+            ends=best.ends,
+            converged=converged,
+        )
+
+    def _first_guess(self) -> Array:
+        """The prior's medians, but the scans' own speed, down to an eighth of its median."""
+        x = self._rates.prior_location.copy()
+        if SPEED in self._rates.names:
+            index = self._rates.names.index(SPEED)
+            x[index] = math.log(max(self._likelihood.observed_speed(), math.exp(x[index]) / 8))
+        return x
+
+    def _line_search(self, current: _Iterate, step: Array) -> _Iterate | None:
+        """Backtracking: the first of d, d/3 and d/9 whose runs succeed and lower the cost."""
+        for divisor in (1, 3, 9):
+            x = current.x + step / divisor
+            try:
+                trial = self._iterate(x, self._ends(x))
+            except StepFailure:
+                continue
+            if trial.cost < current.cost:
+                return trial
+        return None
+
+    def _ends(self, x: Array) -> list[Array]:
+        """Run each interval with the rates eˣ. These runs are all the cost of a fit."""
+        values = self._rates.case_values(x)
+        return [self._runs.end(k, values) for k in range(self._likelihood.intervals)]
+
+    def _residuals(self, x: Array) -> Array:
+        return self._likelihood.residuals(self._ends(x), self._noise)
+
+    def _iterate(self, x: Array, ends: list[Array]) -> _Iterate:
+        residuals = self._likelihood.residuals(ends, self._noise)
+        cost = float(residuals @ residuals + self._rates.minus_two_log_prior(x))
+        return _Iterate(x, ends, residuals, cost)
