@@ -26,9 +26,9 @@ from tumor_firedrake import (
     load_case,
     run_case,
 )
-from tumor_firedrake.calibration.keeping import Keeper
 from tumor_firedrake.cli import main
 from tumor_firedrake.imaging import read_image
+from tumor_firedrake.inference.progress import FitProgress
 from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.conformity import boundary_facets
@@ -422,13 +422,13 @@ def test_calibration_fits_volumes_from_a_table():
 @pytest.mark.slow
 def test_calibration_warns_of_a_poor_fit_and_keeps_its_values_when_stopped(monkeypatch):
     scan("later.nii", radius(SHAPE, (35, 20)) < 5)
-    keep = Keeper.keep
+    keep = FitProgress.save_best
 
     def keep_and_stop(self, values, misfit):
         keep(self, values, misfit)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Keeper, "keep", keep_and_stop)
+    monkeypatch.setattr(FitProgress, "save_best", keep_and_stop)
     words = ["calibrate", "case.toml", "--observed", "2024-02-28=later.nii", "--fit", "mobility"]
     assert main([*words, "--out", "fit"]) == 130
     fit = json.loads(Path("fit/fit.json").read_text())
