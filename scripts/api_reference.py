@@ -10,7 +10,7 @@ import tumor_firedrake
 from tumor_firedrake import models, runner
 
 SECTIONS = {
-    "Simulations": "Simulation Box Refinement TimeStepping Units record load_state",
+    "Simulations": "Simulation Box Refinement MeshLimits TimeStepping Units record load_state",
     "Models": "GLSS HKNZ Potential Species Model Equations Past lumped",
     "Shapes and maps": "Shape Balls Cassini FourFinger Superellipse Map read_map",
     "Organs and treatments": "Organ ByTissue Radiation Drug Resection",

@@ -26,7 +26,8 @@ from tumor_firedrake import (
     TimeStepping,
     load_case,
 )
-from tumor_firedrake.accuracy import Setting, choose, finer, interface_size, too_coarse
+from tumor_firedrake.accuracy import interface_size, too_coarse
+from tumor_firedrake.accuracy.choice import Setting, choose, finer
 from tumor_firedrake.accuracy.outlines import outline, separation
 from tumor_firedrake.case import builtin_names
 from tumor_firedrake.cli import main

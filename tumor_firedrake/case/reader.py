@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..accuracy import ACCURACIES, Setting, choose, describe
+from ..accuracy import ACCURACIES, describe
+from ..accuracy.choice import Setting, choose
 from ..imaging import MaskFile
 from ..imaging.frame import Frame
 from ..imaging.maps import read_background

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy import Setting
+from ..accuracy.choice import Setting
 from ..case import Case
 from ..case.limits import check_refinement
 from ..meshing.adapt import initial_band

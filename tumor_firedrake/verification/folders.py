@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..accuracy import Setting
+from ..accuracy.choice import Setting
 from ..case import Case
 from ..case.saved import load_saved_case
 from ..files.writing import atomic

@@ -10,8 +10,8 @@ from contextlib import closing, nullcontext
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..accuracy import Setting, finer, interface_size
-from ..accuracy.choice import Choice
+from ..accuracy import interface_size
+from ..accuracy.choice import Choice, Setting, finer
 from ..accuracy.outlines import scaled_distance, separation
 from ..case.limits import check_mesh
 from ..files.reading import check_size

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...accuracy import Setting, too_coarse
+from ...accuracy import too_coarse
+from ...accuracy.choice import Setting
 from ...case import Case, dice
 from ...meshing.refine import Band, interface_cells
 from ...shapes import Field, Sampled, Shape
