@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from .support import checks
@@ -73,6 +74,8 @@ class Units:
 
         `name` is the key or line that holds the value, for messages.
         """
+        if isinstance(value, Integral) and self.time in ("second", "minute"):
+            return value  # In these units a time may well have eight digits.
         date = as_date(value)
         start = as_date(self.start)
         if date is None:
@@ -88,9 +91,27 @@ class Units:
         start = as_date(self.start)
         return start and start + dt.timedelta(seconds=round(time / self.day * 86400))
 
+    def text_of(self, time: float) -> str:
+        """A time as a reader would say it: its date if there is a `start`, or else its number."""
+        date = self.date_of(time)
+        if date:
+            return f"{date:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        return f"{self.time or 'time'} {time:g}"
+
+
+def compact_date(text: str) -> dt.datetime | None:
+    """A date of 1900 to 2199 as DICOM writes it, 20240301, perhaps with 0830 after it; or None."""
+    parts = re.fullmatch(r"((?:19|20|21)\d{6})(?:[T ]?(\d\d:?\d\d(?::?\d\d)?))?", text)
+    try:
+        return parts and dt.datetime.fromisoformat(f"{parts[1]}T{parts[2] or '00'}")
+    except ValueError:
+        return None
+
 
 def as_date(value: object) -> dt.datetime | None:
-    """A date, or its ISO text, as a local time. None for anything else."""
+    """A date, its ISO text or a number such as 20240301, as a local time. Otherwise None."""
+    if isinstance(value, str | Integral) and (compact := compact_date(str(value).strip())):
+        return compact
     if isinstance(value, str) and value.count("-") >= 2:
         try:
             value = dt.datetime.fromisoformat(value.strip())

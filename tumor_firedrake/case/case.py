@@ -28,7 +28,7 @@ from .output import Output
 from .reader import read_tables
 from .schema import overridden
 from .syntax import Tables, parse, parse_override, with_line
-from .treatments import image_of
+from .treatments import describe_treatments, image_of
 from .warnings import (
     cut_warnings,
     dose_map_warnings,
@@ -93,13 +93,13 @@ class Case:
         return bounds_of(self.domain)
 
     def describe(self) -> list[str]:
-        """One line for each file that was read."""
+        """One line for each file that was read, and one for each treatment."""
         lines = [file.description for file in self._files() if file.description]
         if self.organ and self.organ_mesh and isinstance(self.domain, Grid):
             lines.insert(1, self.organ_mesh.describe(self.organ, self.domain))
         elif self.mesh_file and isinstance(self.domain, Grid):
             lines.insert(0, describe_mesh(self.mesh_file, self.domain, self.supply))
-        return lines
+        return lines + describe_treatments(self.treatments, self.units)
 
     def warnings(self) -> list[WarningText]:
         """What was guessed or looks like a mistake, each with the key that settles it.

@@ -11,13 +11,14 @@ from ..parameters import Box, MeshLimits, Refinement
 from ..shapes import Balls, Bounds, Field, Shape
 from ..support.data import Grid
 from ..support.errors import InputError
+from ..treatments.limits import ScheduleLimits
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits(MeshLimits):
+class Limits(MeshLimits, ScheduleLimits):
     """Sizes beyond which a case is taken for a mistake, and refused before it fills the memory.
 
-    To the limits of a mesh it adds `voxels`, that of an image.
+    To the limits of a mesh and of a schedule it adds `voxels`, that of an image.
     """
 
     voxels: int = MAX_VOXELS

@@ -139,7 +139,7 @@ def _read_files(tables: Tables, find: Finder, case: dict[str, Any]) -> None:
         case["parameters"] = build(MODELS[case["model"]], values, owner)
     if "accuracy" not in tables:
         check_growth_limit(case["parameters"], case["time"], case["nutrient"])
-    case["treatments"], case["notes"] = read_treatments(treatments, frame, units, find)
+    case["treatments"], case["notes"] = read_treatments(treatments, frame, units, find, limits)
     if "anatomy" in tables.get("output", {}):
         with inside("output", "anatomy"):
             case["anatomy"] = read_background(

@@ -17,7 +17,8 @@ from ..shapes import Shape
 from ..support import checks
 from ..support.errors import InputError
 from ..support.warning import WarningText
-from ..treatments import Drug, Radiation, Resection, Treatment
+from ..treatments import Course, Drug, Radiation, Resection, Treatment
+from ..treatments.limits import ScheduleLimits
 from ..treatments.schedules import read_schedule
 from ..units import Units
 from .schema import Finder, as_table, keys_of, named_file, only, required
@@ -46,7 +47,11 @@ def check_tables(entries: Any) -> list[Tables]:
 
 
 def read_treatments(
-    tables: Sequence[Tables], frame: Frame, units: Units, find: Finder
+    tables: Sequence[Tables],
+    frame: Frame,
+    units: Units,
+    find: Finder,
+    limits: ScheduleLimits | None = None,
 ) -> tuple[tuple[Treatment, ...], tuple[WarningText, ...]]:
     """The treatments, and warnings of what was guessed in reading them.
 
@@ -55,11 +60,13 @@ def read_treatments(
         frame: places dose maps and the masks of resections.
         units: turn dates into times.
         find: locates the files that the tables name.
+        limits: the sizes beyond which a course is refused.
     """
+    limits = limits or ScheduleLimits()
     treatments = []
     warnings = list[WarningText]()
     for number, table in enumerate(tables, start=1):
-        reader = _TreatmentReader(table, f"treatment.{number}", frame, units, find)
+        reader = _TreatmentReader(table, f"treatment.{number}", frame, units, find, limits)
         try:
             treatments.append(reader.read())
         except InputError as error:
@@ -74,7 +81,13 @@ class _TreatmentReader:
     """Makes a treatment of one table, whose name is `dotted`, and collects its `warnings`."""
 
     def __init__(
-        self, table: Tables, dotted: str, frame: Frame, units: Units, find: Finder
+        self,
+        table: Tables,
+        dotted: str,
+        frame: Frame,
+        units: Units,
+        find: Finder,
+        limits: ScheduleLimits,
     ) -> None:
         self.kind = table["kind"].strip().lower()
         self.warnings = list[WarningText]()
@@ -83,6 +96,7 @@ class _TreatmentReader:
         self._frame = frame
         self._units = units
         self._find = find
+        self._limits = limits
 
     def read(self) -> Treatment:
         """The treatment, with its dates as times and its files read."""
@@ -118,7 +132,7 @@ class _TreatmentReader:
             times, scheduled = self._schedule(needs_doses=dose is None and total is None)
             if dose is None:
                 dose = scheduled
-            elif scheduled is not None and set(scheduled) != {dose}:
+            elif scheduled is not None and not _same_doses(scheduled, dose):
                 text = f"{self._dotted}.dose takes the place of the schedule's doses"
                 self.warnings.append(WarningText("dose-replaced", text))
         else:
@@ -142,7 +156,7 @@ class _TreatmentReader:
         name = None if table.get("name") is None else str(table["name"])
         path = self._file("schedule")
         times, doses, warnings = read_schedule(
-            path, self.kind, name, needs_doses, self._units, table.get("date_order")
+            path, self.kind, name, needs_doses, self._units, table.get("date_order"), self._limits
         )
         self.warnings += warnings
         return times, doses
@@ -153,7 +167,15 @@ class _TreatmentReader:
         only(self._table, keys, "listed times")
         given = required(self._table, "times")
         entries = given if isinstance(given, list) else [given]
-        return [self._units.time_of("times", entry) for entry in entries]
+        self._limits.check_doses(len(entries))
+        return [self._time("times", entry) for entry in entries]
+
+    def _time(self, key: str, entry: Any) -> float:
+        """A time or a date. Only in a case with a unit of time can it be too far off."""
+        time = checks.number(key, self._units.time_of(key, entry))
+        if self._units.time:
+            self._limits.check_days(f"{key}: {entry}", time / self._units.day)
+        return time
 
     def _resection(self) -> Resection:
         """Its region is a mask, which lies as the organ or the initial mask does."""
@@ -165,7 +187,7 @@ class _TreatmentReader:
             raise InputError(
                 f"{placing[0]} has no effect: it lies as {frame.reference.path.name} does"
             )
-        time = self._units.time_of("time", required(table, "time"))
+        time = self._time("time", required(table, "time"))
         region = frame.mask(
             self._file("file"),
             MaskOptions(**keys),
@@ -177,6 +199,34 @@ class _TreatmentReader:
 
     def _file(self, key: str) -> Path:
         return named_file(self._table, f"{self._dotted}.{key}", self._find)
+
+
+def _same_doses(scheduled: list[float], dose: Any) -> bool:
+    """Whether the key `dose`, one number or a list, says what the schedule does."""
+    return scheduled == (dose if isinstance(dose, list) else [dose] * len(scheduled))
+
+
+def describe_treatments(treatments: Sequence[Treatment], units: Units) -> list[str]:
+    """One line for each treatment as it was read, so that a misread schedule shows at once."""
+    return [
+        f"treatment.{number}, {one.kind}: "
+        + (_course_text(one, units) if isinstance(one, Course) else units.text_of(one.time))
+        for number, one in enumerate(treatments, start=1)
+    ]
+
+
+def _course_text(course: Course, units: Units) -> str:
+    """How many doses, of which size, from when to when, and their total."""
+    doses = np.broadcast_to(course.dose, len(course.times))
+    unit = " Gy" if isinstance(course, Radiation) else ""
+    first = units.text_of(course.times[0])
+    if len(doses) == 1:
+        return f"1 dose of {doses[0]:g}{unit} at {first}"
+    size = f"{doses.min():g} to {doses.max():g}" if np.ptp(doses) else f"{doses[0]:g}"
+    return (
+        f"{len(doses):,} doses of {size}{unit} from {first} to "
+        f"{units.text_of(course.times[-1])}, {doses.sum():g}{unit} in total"
+    )
 
 
 def image_of(treatment: Treatment) -> Shape | Map | None:
