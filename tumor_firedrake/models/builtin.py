@@ -1,7 +1,5 @@
 """What the paper's two models share: the terms that a user can replace in both."""
 
-import inspect
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -20,8 +18,6 @@ from .base import Model, Past
 from .lattice import corrected_gradient
 from .potential import Potential
 from .terms import Term, Value, evaluate, is_term, is_uniform, values_of, varies
-
-logger = logging.getLogger("tumor_firedrake")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +61,7 @@ class BuiltinModel(Model):
     def profile(self) -> Profile | None:
         if self.psi is None:
             return builtin_profile(self)
-        return self.psi.profile(self._numbers)
+        return self.psi.profile(self._numbers, self._names)
 
     def _transport(
         self, k: SimpleNamespace, w: Expr, past: Past, own_mobility: Expr | float, v: Expr
@@ -103,9 +99,15 @@ class BuiltinModel(Model):
     @cached_property
     def _term_mobility(self) -> float | None:
         try:
-            return float(values_of(cast(Term, self.mobility), np.ones(1), self._numbers)[0])
+            term = cast(Term, self.mobility)
+            return float(values_of(term, np.ones(1), self._numbers, self._names)[0])
         except (InputError, NotNodalError):
             return None
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """The fields, parameters and given values, which a term may ask for."""
+        return (*self.field_names, *self.positive, *self.non_negative, *self.given)
 
     @cached_property
     def _numbers(self) -> dict[str, float]:
@@ -123,6 +125,3 @@ class BuiltinModel(Model):
         term = getattr(self, name)
         if term is not None and not varies(term):
             raise InputError(f"{name} must be a function that returns UFL, not {term!r}")
-        takes_u_first = name != "drift"
-        if takes_u_first and inspect.isfunction(term) and term.__code__.co_varnames[:1] == ("t",):
-            logger.warning("the first argument of %s is u; for the time take (u, t)", name)

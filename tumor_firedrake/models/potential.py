@@ -1,5 +1,6 @@
 """Potentials, and their derivatives."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -34,15 +35,16 @@ class Potential:
     def within(self, k: SimpleNamespace) -> "Potential":
         """The potential with any further arguments of its parts, such as t, taken from k."""
         return Potential(
-            lambda u: evaluate("psi.convex", self.convex, k, u=u),
-            lambda u: evaluate("psi.expansive", self.expansive, k, u=u),
+            lambda u: evaluate("psi.convex", self.convex, k, needs_u=True, u=u),
+            lambda u: evaluate("psi.expansive", self.expansive, k, needs_u=True, u=u),
         )
 
-    def profile(self, numbers: dict[str, float]) -> Profile | None:
+    def profile(self, numbers: dict[str, float], names: Collection[str] = ()) -> Profile | None:
         """Its flat interface; None if it needs more than u and these numbers, such as x or t."""
 
         def psi(u: Array) -> Array:
-            return values_of(self.convex, u, numbers) - values_of(self.expansive, u, numbers)
+            convex = values_of(self.convex, u, numbers, names)
+            return convex - values_of(self.expansive, u, numbers, names)
 
         try:
             return Profile.of(psi)

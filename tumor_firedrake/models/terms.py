@@ -1,6 +1,5 @@
 """A user's terms: values that vary in space and time, and functions that return UFL."""
 
-import inspect
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from types import SimpleNamespace
@@ -18,13 +17,12 @@ from ..support.errors import InputError
 from ..support.forms import Expr
 from ..support.functions import is_real
 from ..support.pointwise import Nodal
+from .arguments import TermCall
 
 # What a coefficient can be given as. An array holds values over the domain's box.
 Value: TypeAlias = float | Expr | Array | Map | ByTissue
 # A function that names what it needs among t, x, the fields and the parameters, and returns UFL.
 Term: TypeAlias = Callable[..., Expr]
-
-_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
 class Namespace(SimpleNamespace):
@@ -32,7 +30,7 @@ class Namespace(SimpleNamespace):
 
     Args:
         _local: makes a named value into UFL on the current mesh.
-        _declared: the names that the user has chosen, of species and given values.
+        _declared: names that mean something, also where they have no value.
         _dimension: that of the domain.
     """
 
@@ -80,63 +78,43 @@ def evaluate(
     k: SimpleNamespace,
     *,
     ranks: tuple[int, ...] = (0,),
+    needs_u: bool = False,
     **leading: Expr,
 ) -> Expr:
     """A term as UFL on the current mesh: a scalar, or a vector or matrix as `ranks` allows.
 
-    A function gets each argument by its name, from `leading` and then from `k`. Arguments with a
-    default keep it. Its first ones may have names of the user's choice, and then take `leading`
-    in order.
+    A function gets each argument by its name, from `leading` and then from `k`. Its first ones may
+    have names of the user's choice, and then take `leading` in order, as `TermCall` describes.
+    `needs_u` says that the term makes no sense unless it depends on u.
     """
+    shapes = [(k._dimension,) * rank for rank in ranks]
     if callable(term) and is_term(term):
-        positional, named = _arguments(name, term, k, leading)
-        term = term(*positional, **named)
-        if not isinstance(term, Real | Expr):
-            raise InputError(f"{name} must return UFL or a number, not {term!r}")
+        values = {key: value for key, value in vars(k).items() if key[0] != "_"}
+        term = TermCall(name, term, leading, values, k._declared).result(shapes, needs_u=needs_u)
     if isinstance(term, np.ndarray) and term.shape == (k._dimension,) * 2 and ranks != (0,):
         raise InputError(
             f"{name} could be a matrix or values at the domain's corners; give as_matrix(...) for "
             "the one, or a Map for the other"
         )
     value = k._local(name, term)
-    shapes = [(k._dimension,) * rank for rank in ranks]
     if ranks and value.ufl_shape not in shapes:
         allowed = " or ".join(map(str, shapes))
         raise InputError(f"{name} must have the shape {allowed}, not {value.ufl_shape}")
     return value
 
 
-def values_of(term: Term, u: Array, numbers: Mapping[str, float]) -> Array:
-    """A scalar term at some values of u. It raises if it needs more than u and the `numbers`."""
+def values_of(
+    term: Term, u: Array, numbers: Mapping[str, float], names: Collection[str] = ()
+) -> Array:
+    """A scalar term at some values of u. It raises if it needs more than u and the `numbers`.
+
+    `names` are the model's fields, parameters and given values, none of which can stand for u.
+    """
     variable = ufl.SpatialCoordinate(ufl.Mesh(VectorElement("Lagrange", ufl.interval, 1)))[0]
     k = Namespace(
-        **numbers, _local=lambda name, value: ufl.as_ufl(value), _declared=(), _dimension=1
+        **numbers,
+        _local=lambda name, value: ufl.as_ufl(value),
+        _declared=("t", "x", *names),
+        _dimension=1,
     )
     return Nodal(evaluate("a term", term, k, u=variable), u[:, None])()
-
-
-def _arguments(
-    name: str, term: Term, k: SimpleNamespace, leading: dict[str, Expr]
-) -> tuple[list[Expr], dict[str, Expr]]:
-    """The positional and the named arguments of a term."""
-    known = {key: value for key, value in vars(k).items() if key[0] != "_"} | leading
-    parameters = list(inspect.signature(term).parameters.values())
-    positional = []
-    # In `lambda x: x**2` the x is the first argument, but in `lambda u, x:` it is the position.
-    by_name = known if parameters and parameters[0].name in leading else k._declared
-    for parameter, value in zip(parameters, leading.values(), strict=False):
-        if parameter.kind == parameter.VAR_POSITIONAL:
-            return list(leading.values()), {}
-        if parameter.kind > parameter.POSITIONAL_OR_KEYWORD:
-            break
-        positional.append(known[parameter.name] if parameter.name in by_name else value)
-    named = {}
-    for parameter in parameters[len(positional) :]:
-        if parameter.kind in _NAMED and parameter.default is parameter.empty:
-            if parameter.name not in known:
-                hint = checks.suggestion(parameter.name, known)
-                raise InputError(
-                    f"{name} asks for {parameter.name}, which is none of {', '.join(known)}{hint}"
-                )
-            named[parameter.name] = known[parameter.name]
-    return positional, named
