@@ -100,6 +100,10 @@ def test_vtk_reads_small_and_compressed_snapshots(tmp_path, count):
 
     random = np.random.default_rng(0)
     points, cells = random.random((50, 3)), random.integers(50, size=(count, 4))
+    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < -1e-12
+    flat = np.diff(np.sort(cells), axis=1).min(axis=1) == 0
+    cells[inverted] = cells[inverted][:, [1, 0, 2, 3]]  # so that the file keeps their order
+    cells[flat] = 0
     *values, drug = random.random((4, 50))
     entry = fields.write_snapshot(tmp_path, Snapshot(1, 0.5, points, cells, *values, {"β": drug}))
     reader = vtkXMLUnstructuredGridReader()

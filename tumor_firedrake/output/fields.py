@@ -11,7 +11,7 @@ from ..files.writing import atomic
 from ..support.data import Snapshot
 from ..support.errors import InputError
 from .steps import step_name
-from .vtu import write_vtu
+from .vtu import MIRRORED, mirror, write_vtu
 
 INDEX = "fields.pvd"
 FOLDER = "fields"
@@ -55,8 +55,11 @@ def read_snapshot(folder: Path, entry: SnapshotEntry) -> Snapshot:
     except Exception as error:  # meshio passes on whatever its parsers raise.
         raise InputError(f"{path} is damaged") from error
     points = mesh.points[:, : block.dim]
+    cells = block.data
+    if MIRRORED in mesh.cell_data:
+        cells = mirror(cells, mesh.cell_data[MIRRORED][0] > 0, block.dim)
     u, w, sigma = values
-    return Snapshot(entry.step, entry.time, points, block.data, u, w, sigma, dict(mesh.point_data))
+    return Snapshot(entry.step, entry.time, points, cells, u, w, sigma, dict(mesh.point_data))
 
 
 def write_index(folder: Path, entries: list[SnapshotEntry]) -> None:
