@@ -78,7 +78,8 @@ def in_every_format(tmp_path, array):
 def test_every_label_is_tumor(tmp_path, kind):
     for inside, warnings in in_every_format(tmp_path, LABELS[kind]):
         assert np.array_equal(inside, LABELS[kind] != 0)
-        assert not warnings
+        several = len(np.unique(LABELS[kind][inside])) > 1
+        assert [warning.kind for warning in warnings] == ["several-labels"] * several
 
 
 @pytest.mark.parametrize("kind", SOFT)
@@ -109,7 +110,8 @@ def test_labels_that_the_header_scales(tmp_path, dtype):
         labels[margin:-margin, margin:-margin, margin:-margin] = label
     nibabel.Nifti1Image(labels, np.eye(4), dtype=dtype).to_filename(tmp_path / "mask.nii")
     found = read(tmp_path / "mask.nii")
-    assert (found.voxels, found.labels, found.warnings) == (1728, [1, 2, 4], [])
+    assert (found.voxels, found.labels) == (1728, [1, 2, 4])
+    assert [warning.kind for warning in found.warnings] == ["several-labels"]
     assert read(tmp_path / "mask.nii", labels=[1, 4]).voxels == 512
 
 
@@ -169,7 +171,8 @@ COLOURS = {
 def test_colours(tmp_path, kind):
     array = np.array(COLOURS[kind], np.uint8)[DISC * 1 + (R < 10)]
     found = read(save(tmp_path / "mask.png", array))
-    assert np.array_equal(found.inside, DISC) and not found.warnings
+    assert np.array_equal(found.inside, DISC)
+    assert [warning.kind for warning in found.warnings] == ["several-labels"]
 
 
 @pytest.mark.parametrize("colours", [[(0, 0, 0), (255, 0, 0)], [(255, 255, 255), (0, 90, 200)]])

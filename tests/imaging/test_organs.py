@@ -271,6 +271,8 @@ def test_tensor_is_read_in_any_order_and_turned_with_its_image(order):
     save(Path("dti.nii"), 1e-3 * np.tile(stored, (*SHAPE, 1, 1)), AFFINE)
     case = load_case("case.toml", ["tissue.tensor=dti.nii"])
     turned = np.array([[2.0, 0.9], [0.9, 1.0]]) / 1.2  # The image's first axis runs to the left.
+    if order == "xx yy zz xy xz yz":  # MRtrix's components are along the scanner's axes.
+        turned = matrix[:2, :2] / 1.2
     assert case.parameters.mobility.tensor.at([[8.0, 6.0]])[0] == pytest.approx(turned, rel=1e-5)
     assert load_case(case.save(Path("saved"))).tissues["tensor"].keys["order"] == order
 

@@ -160,10 +160,11 @@ class Case:
         """
         return self.mask.export(snapshot, Path(folder)) if self.mask else None
 
-    def read_observation(self, path: str | Path) -> Sampled:
+    def read_observation(self, path: str | Path, *, may_be_empty: bool = False) -> Sampled:
         """Read a later scan, to compare a result with or to calibrate against.
 
         A .npy array of u becomes a field. Any other file is a mask, read like the initial one.
+        With `may_be_empty`, a mask without any tumor is data, and no mistake.
         """
         file = locate(str(path), Path())
         voxels = self.limits.voxels
@@ -172,11 +173,22 @@ class Case:
             return FieldFile(file, self.bounds, voxels)
         options = like.options if like else MaskOptions()
         if self.organ:
-            return self.organ.tumor(file, take_in=False, **asdict(options))
+            return self.organ.tumor(
+                file, take_in=False, may_be_empty=may_be_empty, **asdict(options)
+            )
         unit = self.units.millimetres
         mask = MaskFile(
-            file, options, self.bounds, voxels, like, unit=unit, world=bool(unit and not like)
+            file,
+            options,
+            self.bounds,
+            voxels,
+            like,
+            unit=unit,
+            world=bool(unit and not like),
+            may_be_empty=may_be_empty,
         )
+        if mask.is_empty:
+            return mask
         with reading(file, "a mask"):
             check_inside(mask, self.domain, self.parameters.epsilon)
         mask.warnings += cut_warnings(mask, self.domain)

@@ -47,7 +47,7 @@ class Frame:
     """The frame of reference that keeps a case's images registered with each other.
 
     Images lie where their headers say if they and the reference are in a scanner's frame. Otherwise
-    they must have the reference's grid.
+    they must have the reference's grid, unless they state another size of pixel than it does.
 
     Args:
         reference: the organ's mask or the initial one. Without any, a picture fills `bounds`.
@@ -65,12 +65,18 @@ class Frame:
         self._unit = unit
 
     def mask(
-        self, path: Path, options: MaskOptions, *, world: bool = True, subject: Subject = TUMOR
+        self,
+        path: Path,
+        options: MaskOptions,
+        *,
+        world: bool = True,
+        subject: Subject = TUMOR,
+        may_be_empty: bool = False,
     ) -> MaskFile:
         """Read a mask in this frame. Only without a reference do its own keys place it.
 
         `world` then says whether a scan lies at its own coordinates, as for `MaskFile`. `subject`
-        gives the words of its messages.
+        gives the words of its messages, and `may_be_empty` admits a mask with nothing in it.
         """
         like = self.reference
         if like is None:
@@ -82,9 +88,18 @@ class Frame:
                 unit=self._unit,
                 world=world,
                 subject=subject,
+                may_be_empty=may_be_empty,
             )
         placed = replace(options, **{key: getattr(like.options, key) for key in PLACING})
-        mask = MaskFile(path, placed, self.bounds, self.max_voxels, like, subject=subject)
+        mask = MaskFile(
+            path,
+            placed,
+            self.bounds,
+            self.max_voxels,
+            like,
+            subject=subject,
+            may_be_empty=may_be_empty,
+        )
         try:
             self._check_compatible(mask.image)
         except InputError as error:
@@ -103,13 +118,17 @@ class Frame:
         affine = image.affine
         if like is not None:
             self._check_compatible(image)
-            if not image.located:
+            centred = like.centred_affine(image)
+            if centred is not None:
+                image.warnings += (like.centring_warning(image),)
+                affine = centred
+            if not image.located and centred is None:
                 values = values[like.part]
                 affine = like.affine
             elif len(image.shape) == dimension and not like.part:
                 affine = like.to_domain @ affine
             else:
-                values = _on_slice(like, image, values, outside)
+                values = _on_slice(like, affine, values, outside)
                 affine = like.affine
         else:
             if len(image.shape) > dimension and 1 in image.shape:
@@ -128,22 +147,27 @@ class Frame:
             raise InputError(f"it lies outside the domain, {span_text(*self.bounds)}")
         return MapFile.of_pixels(values, affine, outside=outside)
 
-    def rotation(self, image: Image, *, scanner: bool) -> Array:
-        """The matrix that turns vectors from the image's axes, or the scanner's, to the domain's.
+    def projection(self, image: Image) -> Array:
+        """The matrix that turns vectors from an image's coordinates to the domain's.
 
         For a volume in a plane domain it has two rows, and projects onto the slice.
         """
-        axes = image.affine[:-1, :-1] / np.linalg.norm(image.affine[:-1, :-1], axis=0)
-        if scanner:
-            axes = np.eye(len(axes))
         like = self.reference
-        if len(axes) == len(self.bounds[0]):
-            return axes
-        if like is None:
-            return np.delete(axes, np.abs(image.affine[:3, image.shape.index(1)]).argmax(), axis=0)
-        plane = np.delete(like.image.affine[:3, :3], len(like.part) - 1, axis=1)
-        rows = like.affine[:2, :2] @ np.linalg.pinv(plane)
-        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True) @ axes)
+        if len(image.shape) == len(self.bounds[0]):
+            return np.eye(len(image.shape))
+        if like is not None:
+            self._check_compatible(image)
+            axis = len(like.part) - 1
+            volume = like.image.affine
+            flat = like.affine
+        elif 1 in image.shape:
+            axis = image.shape.index(1)
+            volume = image.affine
+            flat = in_plane(volume, axis, 0)
+        else:
+            raise InputError(f"it has {len(image.shape)} dimensions, and the domain 2")
+        rows = flat[:2, :2] @ np.linalg.pinv(np.delete(volume[:3, :3], axis, axis=1))
+        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
     def _check_compatible(self, image: Image) -> None:
         """Refuse an image whose place beside the reference cannot be known."""
@@ -155,7 +179,8 @@ class Frame:
                 f"it cannot be placed beside {name}, since only one of them lies in a scanner's "
                 "frame; save both as NIfTI or NRRD, or both as pictures or arrays"
             )
-        if len(image.shape) != len(own.shape) or (not image.located and image.shape != own.shape):
+        has_own_place = image.located or self.reference.centred_affine(image) is not None
+        if len(image.shape) != len(own.shape) or not (has_own_place or image.shape == own.shape):
             a, b = (" × ".join(map(str, one.shape)) for one in (image, own))
             raise InputError(
                 f"it has {a} pixels and {name} has {b}; images must share their grid unless they "
@@ -163,14 +188,14 @@ class Frame:
             )
 
 
-def _on_slice(like: MaskFile, image: Image, values: Array, outside: ArrayLike) -> Array:
-    """A volume's values at the pixels of the reference's slice."""
+def _on_slice(like: MaskFile, affine: Array, values: Array, outside: ArrayLike) -> Array:
+    """The values of a volume with this affine, at the pixels of the reference's slice."""
     *before, index = like.part
     assert isinstance(index, int)
     pixels = np.insert(np.indices(like.values.shape).reshape(2, -1), len(before), index, axis=0)
-    places = pixels.T @ like.image.affine[:3, :3].T + like.image.affine[:3, 3]
-    at = np.linalg.solve(image.affine[:3, :3], (places - image.affine[:3, 3]).T).T
-    if not ((at > -0.501) & (at < np.subtract(image.shape, 0.499))).all(axis=1).any():
+    places = pixels.T @ like.grid_affine[:3, :3].T + like.grid_affine[:3, 3]
+    at = np.linalg.solve(affine[:3, :3], (places - affine[:3, 3]).T).T
+    if not ((at > -0.501) & (at < np.subtract(values.shape[:3], 0.499))).all(axis=1).any():
         raise InputError(f"it does not reach the slice of {like.path.name}")
-    found = Map.of_pixels(values, image.affine, outside=outside).at(places)
+    found = Map.of_pixels(values, affine, outside=outside).at(places)
     return found.reshape(*like.values.shape, *values.shape[3:])

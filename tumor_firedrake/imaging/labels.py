@@ -79,11 +79,14 @@ def border(values: Array, dimension: int) -> Array:
     return np.concatenate([face.reshape(-1, *values.shape[dimension:]) for face in faces])
 
 
-def by_labels(values: Array, labels: Sequence[int], subject: Subject) -> Foreground:
+def by_labels(
+    values: Array, labels: Sequence[int], subject: Subject, may_be_empty: bool = False
+) -> Foreground:
     """The object, when the key `labels` lists its values.
 
     In an image whose labels were interpolated, the blended pixels first go back to their regions.
-    Raises InputError if no pixel has any of the labels, and warns if only some are absent.
+    Raises InputError if no pixel has any of the labels, unless the mask `may_be_empty`. Warns of
+    labels that are absent.
     """
     foreground = Foreground(np.zeros_like(values, dtype=bool))
     levels = distinct(values)
@@ -103,7 +106,7 @@ def by_labels(values: Array, labels: Sequence[int], subject: Subject) -> Foregro
             )
     for label in np.intersect1d(levels.astype(float), np.array(labels, dtype=float)):
         foreground.inside |= values == label
-    if not foreground.inside.any():
+    if not (may_be_empty or foreground.inside.any()):
         raise InputError(
             f"the mask is empty: no pixel has {key} = {list(labels)}; "
             f"its values are {listed(levels, 20)}"

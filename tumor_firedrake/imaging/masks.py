@@ -38,10 +38,15 @@ class MaskFile(Mask):
         unit: the domain's, in millimetres. Without a `scale` the mask then keeps its true size.
         world: whether a scan is placed by its own coordinates, whatever `placement` says.
         subject: what the mask shows, for the messages.
+        may_be_empty: whether a mask with no tumor is data, as after a complete resection.
 
     Attributes:
         image: the file's content.
+        grid_affine: from a pixel's indices to the coordinates that `to_domain` starts from.
+        labels: the values that were read as the object.
+        segment_names: the names of the segments that were read, if the file has any.
         part: the index of the slice that is used of a volume; empty if all of the image is.
+        is_empty: whether it has no tumor, which only `may_be_empty` allows.
         description: one line on what was read.
         warnings: what had to be guessed.
     """
@@ -60,20 +65,36 @@ class MaskFile(Mask):
         unit: float | None = None,
         world: bool = False,
         subject: Subject = TUMOR,
+        may_be_empty: bool = False,
     ) -> None:
-        found = Segmentation(path, options, max_voxels, later=like is not None, subject=subject)
+        def segmentation(options: MaskOptions) -> Segmentation:
+            later = like is not None
+            return Segmentation(
+                path, options, max_voxels, later=later, subject=subject, may_be_empty=may_be_empty
+            )
+
+        found = segmentation(options)
+        centred = like.centred_affine(found.image) if like else None
+        if like and centred is not None and options.spacing is not None:
+            own = np.linalg.norm(centred[:-1, :-1], axis=0)
+            options = replace(options, spacing=own.tolist())
+            found = segmentation(options)
         if world and found.image.located:
             options = replace(options, placement="world")
         if unit is not None and options.scale is None and options.placement != "stretch":
             options = _at_true_size(options, found.image, unit)
             if options.spacing is not None and found.image.counts_pixels:
-                found = Segmentation(path, options, max_voxels, subject=subject)
+                found = segmentation(options)
         self.path = path
         self.options = options
         self.subject = subject
         self.noun = subject.noun
         self.may_fill = subject.may_fill
         self.image = found.image
+        self.labels = found.tumor_labels
+        self.segment_names = found.segment_names
+        self._may_be_empty = may_be_empty
+        self._unit = unit
         self.part: tuple[int | slice, ...] = ()
         self._confined: ConfinedDistance | None = None
 
@@ -87,6 +108,12 @@ class MaskFile(Mask):
 
         # A scan shares the placement of the scan that it is like.
         anchor = like if like and self.image.located and like.image.located else None
+        if like and centred is not None:
+            anchor = like
+            affine = centred
+            if not np.allclose(_field_of_view(self.image), _field_of_view(like.image), rtol=0.01):
+                warnings.append(like.centring_warning(self.image))
+        self.grid_affine = affine
         dimension = self._dimension(bounds)
         inside = found.inside
         with reading(path, "a mask"):
@@ -104,16 +131,67 @@ class MaskFile(Mask):
             else:
                 box = bounds or ([0.0] * dimension, [1.0] * dimension)
                 self.to_domain = placement(inside.shape, affine, options, box, subject)
-            super().__init__(inside, self.to_domain @ affine, bounds)
+            self.is_empty = may_be_empty and not inside.any()
+            if self.is_empty:  # A `Mask` must have an outline.
+                Sampled.__init__(self, inside, self.to_domain @ affine)
+                self.bounds = bounds
+            else:
+                super().__init__(inside, self.to_domain @ affine, bounds)
         if like and not anchor and not _same_view(self, like):
             text = (
                 f"it is placed by itself, and not as {like.path.name} is: their grids differ, and "
                 "they do not both lie in a scanner's frame"
             )
             warnings.append(WarningText("unregistered", text))
-        warnings += speck_warnings(self.pieces, subject)
+        if not self.is_empty:
+            warnings += speck_warnings(self.pieces, subject)
         self.warnings = [warning.about(path.name) for warning in warnings]
         self.description = f"{found.description}; {self._placement_text(image_unit)}"
+
+    @property
+    def centroid(self) -> Array | None:
+        """The centre of the tumor's pixels in the domain; None if there are none."""
+        return None if self.is_empty else self.points(self.pieces.pixels.mean(axis=0))
+
+    @property
+    def spacing(self) -> list[float] | None:
+        """The size of a pixel in millimetres by the file itself; None if it does not state one."""
+        return self.image.true_spacing
+
+    def centred_affine(self, image: Image) -> Array | None:
+        """The `grid_affine` of a picture that states another size of pixel than this one does.
+
+        Pictures have no frame, so their centres are taken to coincide, as when a microscope's
+        magnification changes. None for a scan, for pixels of the same or of an unknown size, and if
+        the key `spacing` has overruled this file's own.
+        """
+        own = self.spacing
+        other = image.true_spacing
+        if image.located or self.image.located or not own or not other or len(own) != len(other):
+            return None
+        given = self.options.spacing
+        stated = [self.image.spacing, np.divide(own, self._unit or 1.0)]
+        if given is not None and not any(
+            np.allclose(given, one, rtol=0.01, atol=0) for one in stated
+        ):
+            return None
+        ratios = np.divide(other, own)
+        if np.allclose(ratios, 1, rtol=1e-4):
+            return None
+        to_own = np.diag([*ratios, 1.0])
+        to_own[:-1, -1] = (
+            np.subtract(self.image.shape, 1) - ratios * np.subtract(image.shape, 1)
+        ) / 2
+        return np.asarray(self.grid_affine @ to_own)
+
+    def centring_warning(self, image: Image) -> WarningText:
+        """The warning that a picture was placed by `centred_affine`."""
+        return WarningText(
+            "unregistered",
+            f"its pixels are {image.spacing[0]:g} {image.unit} wide, and those of {self.path.name} "
+            f"{self.image.spacing[0]:g} {self.image.unit}; each keeps its own size, and their "
+            "centres are taken to coincide",
+        )
 
     def confine_to(self, organ: Sampled) -> None:
         """Keep the tumor within an organ's voxels, with no interface along their walls."""
@@ -121,12 +199,16 @@ class MaskFile(Mask):
 
     def distance(self, points: Array, reach: float = np.inf) -> Array:
         """The signed distance, positive inside. Beyond `reach` it may be given as infinite."""
+        if self.is_empty:
+            return np.full(len(points), -np.inf)
         if self._confined:
             return self._confined.at(points, reach)
         return super().distance(points, reach)
 
     def seeds(self, dimension: int) -> Array:
         """Points on the outline, which in an organ runs on through the walls."""
+        if self.is_empty:
+            return np.empty((0, dimension))
         if self._confined:
             return self._confined.extended_mask.seeds(dimension)
         return super().seeds(dimension)
@@ -180,6 +262,8 @@ class MaskFile(Mask):
 
     def _placement_text(self, unit: str) -> str:
         """The scale, and the tumor's size and place in the domain."""
+        if self.is_empty:
+            return f"there is no {self.noun}"
         matrix = self.affine[:-1, :-1]
         count = len(self.pieces.pixels)
         lower, upper = extent(self.pieces.pixels, self.affine)
@@ -212,7 +296,8 @@ class MaskFile(Mask):
                 index = round(np.linalg.solve(affine, anchor._centre)[axis])
         others = [other for other in range(3) if other != axis]
         areas = inside.sum(axis=tuple(others))
-        if index is None or not 0 <= index < len(areas) or (areas.any() and not areas[index]):
+        needs_some = areas.any() and not self._may_be_empty
+        if index is None or not 0 <= index < len(areas) or (needs_some and not areas[index]):
             fault = "is not given" if index is None else f"picks slice {index}, with no {self.noun}"
             raise InputError(
                 f"the domain has 2 dimensions, and {self.subject.key('slice')} {fault}; of the "
@@ -237,6 +322,11 @@ def _at_true_size(options: MaskOptions, image: Image, unit: float) -> MaskOption
     if image.counts_pixels:
         return replace(options, scale=1.0, spacing=[h * size / unit for h in image.spacing])
     return replace(options, scale=size / unit)
+
+
+def _field_of_view(image: Image) -> Array:
+    """The lengths of a calibrated image's sides in millimetres."""
+    return np.asarray(np.multiply(image.shape, image.true_spacing or np.nan))
 
 
 def _same_view(first: MaskFile, second: MaskFile) -> bool:

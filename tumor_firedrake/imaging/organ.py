@@ -76,13 +76,19 @@ class Organ:
         self._block = 2.0 ** np.round(np.log2(sizes.min() / sizes))  # voxels in a near cube
         self.voxel = float(np.sqrt(np.mean(np.square(self._block * sizes))))
 
-    def tumor(self, path: str | Path, *, take_in: bool = True, **keys: Any) -> MaskFile:
+    def tumor(
+        self, path: str | Path, *, take_in: bool = True, may_be_empty: bool = False, **keys: Any
+    ) -> MaskFile:
         """Read a tumor's mask, as the initial shape or an observation.
 
         With `take_in`, what pokes out of the organ becomes part of it, unless that is a wall.
+        With `may_be_empty`, a mask without any tumor is data, and no mistake.
         """
-        mask = self.frame.mask(locate(str(path), Path()), MaskOptions(**keys))
+        file = locate(str(path), Path())
+        mask = self.frame.mask(file, MaskOptions(**keys), may_be_empty=may_be_empty)
         mask.confine_to(self.voxels)
+        if mask.is_empty:
+            return mask
         points = mask.points(mask.pieces.pixels)
         outside = 1 - self.voxels.contains(points).mean()
         if outside > _MOST_OUTSIDE:
@@ -117,7 +123,7 @@ class Organ:
         """A dose image over its largest value, as the `share` of a `Radiation`."""
         return read_dose(self.frame, locate(str(path), Path()))[0]
 
-    def tensor(self, path: str | Path, order: str | None = None, axes: str = "image") -> Map:
+    def tensor(self, path: str | Path, order: str | None = None, axes: str | None = None) -> Map:
         """A tensor image over its mean eigenvalue, as a factor of the mobility."""
         return read_tensor(self.frame, locate(str(path), Path()), order, axes)
 

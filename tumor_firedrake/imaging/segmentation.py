@@ -17,6 +17,8 @@ from .labels import Foreground, by_labels, by_rule, cleaned, distinct, listed
 from .options import MaskOptions
 from .subject import TUMOR, Subject
 
+SEVERAL_LABELS = "several-labels"  # the kind of warning that they were all read as one tumor
+
 
 class Segmentation:
     """Which pixels of a file belong to the tumor or organ, and how that was decided.
@@ -27,12 +29,14 @@ class Segmentation:
         max_voxels: the size beyond which it is refused.
         later: whether the options were given for another file, whose `channel` this one may lack.
         subject: what the object is, for the messages.
+        may_be_empty: whether all of `options.labels` may be absent.
 
     Attributes:
         inside: whether each pixel belongs to the object.
         affine, unit, spacing: the image's, unless `options.spacing` replaces them.
         voxels, volume: the number of those pixels, and their area or volume.
         labels, tumor_labels: the values in the image, and those of them that were chosen.
+        segment_names: the names of the segments that were chosen, if the file has any.
         warnings: what had to be guessed, without the file's name.
     """
 
@@ -44,6 +48,7 @@ class Segmentation:
         *,
         later: bool = False,
         subject: Subject = TUMOR,
+        may_be_empty: bool = False,
     ) -> None:
         self.image = read_image(path, max_voxels, options.header, subject=subject)
         self.affine = self.image.affine
@@ -52,17 +57,22 @@ class Segmentation:
         self.warnings = list(self.image.warnings)
         self._options = options
         self._subject = subject
+        self._may_be_empty = may_be_empty
         self._source = f"{subject.heading} {path.name}"
         with reading(path, "a mask"):
             if options.spacing is not None:
                 self._use_spacing(list(options.spacing))
-            foreground, values = self._select(self._channel(later))
+            channel = self._channel(later)
+            foreground, values = self._select(channel)
             self.inside = foreground.inside
+            self.warnings += foreground.warnings
+            self.labels, self.tumor_labels, self._rule = self._account(foreground, values)
+            self.segment_names = self._chosen_segments()
+            if not foreground.rule:
+                self._check_one_label(channel)
             remove_specks(self.inside, options.smallest, subject)
-        self.warnings += foreground.warnings
         self.voxels = int(np.count_nonzero(self.inside))
         self.volume = self.voxels * float(np.prod(self.spacing))
-        self.labels, self.tumor_labels, self._rule = self._account(foreground, values)
 
     @property
     def description(self) -> str:
@@ -170,7 +180,7 @@ class Segmentation:
         channel = cleaned(channel, image.step)
         values = colours.stored(picture, channel) if picture else channel
         if options.labels is not None:
-            return by_labels(values, options.labels, self._subject), values
+            return by_labels(values, options.labels, self._subject, self._may_be_empty), values
         if options.threshold is not None:
             inside = (values > options.threshold) != bool(options.invert)
             side = "up to" if options.invert else "above"
@@ -195,6 +205,41 @@ class Segmentation:
         if picture and picture.lossy and 0 < np.ptp(shade) <= 32:
             foreground.warn("lossy", "lossy compression spoils such faint labels; save them as PNG")
         return foreground, values
+
+    def _chosen_segments(self) -> tuple[str, ...]:
+        """The names of the segments that have any pixel in the object."""
+        layers = self.image.channels
+        options = self._options
+        names = []
+        for name, label, layer in self.image.segments:
+            is_chosen = options.labels is None or label in options.labels
+            if len(layers) > 1:
+                is_chosen &= layer < len(layers) and options.channel in (None, layer)
+            if is_chosen and (layers[min(layer, len(layers) - 1)][self.inside] == label).any():
+                names.append(name)
+        return tuple(names)
+
+    def _check_one_label(self, channel: Array) -> None:
+        """Warn if a tumor is made of several labels that nobody chose, as one may be a cavity."""
+        subject = self._subject
+        if self._options.labels is not None or subject.may_fill:
+            return
+        key = subject.key("labels")
+        if len(self.segment_names) > 1:
+            parts = f"segments {', '.join(self.segment_names)}"
+            if len(self.image.channels) > 1:
+                key += f" or {subject.key('channel')}"
+        elif len(self.tumor_labels) > 1:
+            parts = f"labels {listed(self.tumor_labels)}"
+            if any(label % 1 for label in self.tumor_labels):
+                key = subject.key("threshold")
+        elif channel.ndim > self.inside.ndim and _differ(channel[self.inside]):
+            parts = "several colours"
+            key += f" or {subject.key('channel')}"
+        else:
+            return
+        text = f"its {parts} are all read as {subject.noun}; {key} says which are"
+        self._warn(SEVERAL_LABELS, text)
 
     def _account(
         self, foreground: Foreground, values: Array
@@ -258,6 +303,11 @@ def remove_specks(inside: Array, smallest: int | None, subject: Subject) -> None
         )
     inside[tuple(pieces.pixels[pieces.sizes[pieces.numbers] < smallest].T)] = False
     inside[tuple(pieces.holes(smallest)[1].T)] = True
+
+
+def _differ(colours: Array) -> bool:
+    """Whether the rows of an array of colours are not all the same."""
+    return bool((colours != colours[:1]).any())
 
 
 def _plain(label: float) -> float:

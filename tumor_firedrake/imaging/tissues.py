@@ -26,7 +26,7 @@ def read_tissue(frame: Frame, path: Path, labels: Sequence[int] | None = None) -
     """
     labels = MaskOptions(labels=labels).labels
     image = read_image(path, frame.max_voxels)
-    warnings = list(image.warnings)
+    warnings = []
     with reading(path, "an image of a tissue"):
         values = cleaned(scalar_values(image), image.step)
         if labels is not None:
@@ -40,7 +40,8 @@ def read_tissue(frame: Frame, path: Path, labels: Sequence[int] | None = None) -
                 warnings.append(WarningText("per-cent", text))
             fraction = np.clip(values.astype(np.float32) / np.float32(full), 0, 1)
             rule = f"a probability, of which {full:g} is certain"
-        return frame.place(image, fraction, 0.0).with_source(path, rule, warnings, labels=labels)
+        tissue = frame.place(image, fraction, 0.0)
+    return tissue.with_source(path, rule, [*image.warnings, *warnings], labels=labels)
 
 
 def _on_labels(values: Array, labels: Sequence[int]) -> Array:

@@ -12,9 +12,10 @@ from ...support.errors import InputError
 from ..subject import TUMOR, Subject
 from .base import Image
 from .detached import bundle
-from .itk import ItkImage
+from .metaimage import MetaImage
 from .neuro import HEADERS, NeuroImage
 from .npy import NumpyImage
+from .nrrd import NrrdImage
 from .pictures import Picture
 from .tiff import Tiff
 
@@ -29,13 +30,13 @@ __all__ = [
     "written_ending",
 ]
 
-_KINDS: list[tuple[type[NumpyImage | Picture | NeuroImage | ItkImage], str, str]] = [
+_KINDS: list[tuple[type[NumpyImage | Picture | NeuroImage | NrrdImage | MetaImage], str, str]] = [
     (Picture, "a PNG, JPEG or BMP picture", ".png .jpg .jpeg .bmp"),
     (Tiff, "a TIFF picture", ".ome.tif .ome.tiff .tif .tiff"),
     (NeuroImage, "a NIfTI or Analyze image", ".nii .nii.gz .hdr .img .hdr.gz .img.gz"),
     (NeuroImage, "an MGH image", ".mgz .mgh"),
-    (ItkImage, "a NRRD image", ".seg.nrrd .nrrd .nhdr"),
-    (ItkImage, "a MetaImage", ".mha .mhd"),
+    (NrrdImage, "a NRRD image", ".seg.nrrd .nrrd .nhdr"),
+    (MetaImage, "a MetaImage", ".mha .mhd"),
     (NumpyImage, "a .npy array of numbers", ".npy"),
 ]
 _FORMATS = {end: (kind, name) for kind, name, endings in _KINDS for end in endings.split()}
@@ -75,6 +76,9 @@ def read_image(
         if issubclass(kind, Picture):  # Pictures are often misnamed.
             with path.open("rb") as file:
                 kind = Tiff if file.read(2) in (b"II", b"MM") else Picture
+        elif kind in (NrrdImage, MetaImage):
+            with path.open("rb") as file:
+                kind = NrrdImage if file.read(4) == b"NRRD" else MetaImage
         image = kind(path, max_voxels, subject)
         if isinstance(image, NeuroImage):
             image.choose_header(header)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ def millimetres(unit: str) -> float | None:
     return next((size for size, names in _MILLIMETRES.items() if name in names.split()), None)
 
 
+class Segment(NamedTuple):
+    """A named part of a segmentation: the pixels with a `label` in one `layer`."""
+
+    name: str
+    label: int
+    layer: int
+
+
 class Image(ABC):
     """The content of an image file, in the same terms for every format.
 
@@ -47,7 +56,9 @@ class Image(ABC):
         counts_pixels: whether the key `scale` is per pixel, whatever the unit.
         step: the gap between the values that a scaled integer type can hold.
         layered: whether the channels are layers of one segmentation.
-        names: those of its segments.
+        segments: its named parts.
+        tensor_order: the order of a tensor's components, if the header states it.
+        tensor_axes: the directions that those refer to, as columns, if the header states them.
         subject: what it shows, for the keys that messages name.
         warnings: what the file leaves open, without the file's name.
     """
@@ -59,7 +70,9 @@ class Image(ABC):
     counts_pixels = False
     step = 0.0
     layered = False
-    names: tuple[str, ...] = ()
+    segments: tuple[Segment, ...] = ()
+    tensor_order: str | None = None
+    tensor_axes: Array | None = None
     subject = TUMOR
     warnings: tuple[WarningText, ...] = ()
 
@@ -83,6 +96,17 @@ class Image(ABC):
         sizes = np.abs(np.linalg.qr(matrix)[1].diagonal())
         nearest = linear_sum_assignment(np.abs(matrix) / sizes, maximize=True)[1]
         return [float(f"{size:.7g}") for size in sizes[nearest]]
+
+    @property
+    def true_spacing(self) -> list[float] | None:
+        """`spacing` in millimetres; None if the file does not state it in a known unit."""
+        size = millimetres(self.unit)
+        return None if size is None else [size * h for h in self.spacing]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The label and the name of each segment, as in "1 = edema"."""
+        return tuple(f"{segment.label} = {segment.name}" for segment in self.segments)
 
     @abstractmethod
     def write(self, values: Array, path: Path) -> None:

@@ -1,11 +1,11 @@
-"""NRRD and MetaImage volumes, through SimpleITK."""
+"""Reading and writing volumes through SimpleITK."""
 
 import errno
 import math
 import os
 import re
 import tempfile
-import zlib
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,31 +22,33 @@ from .detached import text_header
 
 
 class ItkImage(Image):
-    """A NRRD or MetaImage file, such as 3D Slicer and ITK-SNAP write.
+    """An image that SimpleITK reads and writes: the base of NRRD and MetaImage.
 
     ITK's x and y run to the left and the back (LPS); here they are turned to match NIfTI's (RAS).
     """
 
     unit = "mm"
     located = True
+    tensor_order: str | None = "xx xy xz yy yz zz"
+    _IO: str  # the name of ITK's reader
 
     def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
+        self.subject = subject
+        self._decode(path, max_voxels)
+        self._keep_geometry()
+
+    def _decode(self, path: Path, max_voxels: int) -> None:
+        """Set the values and the affine as ITK finds them."""
         import SimpleITK as sitk
 
-        self.subject = subject
-        header = text_header(path)
-        text = header.decode("latin-1").replace("\r", "")
-        self._io = "NrrdImageIO" if text.startswith("NRRD") else "MetaImageIO"
         reader: Any = sitk.ImageFileReader()
-        reader.SetImageIO(self._io)
+        reader.SetImageIO(self._IO)
         with _plainly_named(path) as name, _raising_printed_errors():
             reader.SetFileName(name)
             reader.ReadImageInformation()
             count = math.prod(reader.GetSize()) * reader.GetNumberOfComponents()
             check_size(count, max_voxels, "voxels")
             image = reader.Execute()
-        if re.search(r"(?is)CompressedData\s*=\s*true.*=\s*local\s*$", text):
-            zlib.decompress(path.read_bytes()[len(header) :], wbits=47)  # ITK ignores damage.
         values = sitk.GetArrayFromImage(image)
         total = image.GetDimension()
         values = values.transpose(*reversed(range(total)), *range(total, values.ndim))
@@ -57,22 +59,18 @@ class ItkImage(Image):
         direction = np.reshape(image.GetDirection(), (total, total))[:dimension, :dimension]
         spacing = image.GetSpacing()[:dimension]
         origin = image.GetOrigin()[:dimension]
-        self._geometry = direction.ravel().tolist(), spacing, origin
         self.affine = np.eye(dimension + 1)
         self.affine[:-1] = np.column_stack([direction * spacing, origin])
         self.affine[:2] *= -1
-        if self._io == "NrrdImageIO":
-            self._read_nrrd(text, list(spacing))
 
-    def _read_nrrd(self, text: str, spacing: list[float]) -> None:
-        """Take from the header what ITK passes over: units, a missing frame, Slicer's segments."""
-        fields = dict(re.findall(r"(?m)^([^#:\n]+):[= ](.*)$", text))
-        if "space directions" not in fields:
-            self.located = False
-            self.unit = "mm" if "spacings" in fields else "pixel"
-            self.use_spacing(spacing)
-        self._units = re.findall(r'"([^"]+)"', fields.get("space units", fields.get("units", "")))
-        for axis, unit in enumerate(self._units[: len(spacing)]):
+    def _keep_geometry(self) -> None:
+        """Record the affine, while it is in the file's own unit, for the images to be written."""
+        self._lps = self.affine[:-1].copy()
+        self._lps[:2] *= -1
+
+    def _convert_units(self, units: list[str]) -> None:
+        """Turn the coordinates to millimetres from the unit of each, which ITK passes over."""
+        for axis, unit in enumerate(units):
             size = millimetres(unit)
             if size is None:
                 self.warn(
@@ -80,24 +78,16 @@ class ItkImage(Image):
                     kind="unknown-unit",
                 )
             self.affine[axis] *= size or 1.0
-        self._has_frame = "space directions" in fields
-        segments = [key.removesuffix("ID") for key in fields if re.fullmatch(r"Segment\d+_ID", key)]
-        self.layered = bool(segments)
-        self.names = tuple(
-            f"{fields.get(f'{segment}LabelValue', 1)} = "
-            + fields.get(f"{segment}Name", "").encode("latin-1").decode(errors="replace")
-            for segment in segments
-        )
 
     def write(self, values: Array, path: Path) -> None:
         """Save an array with this file's geometry. In a .seg.nrrd file a mask is one segment."""
         import SimpleITK as sitk
 
         image: Any = sitk.GetImageFromArray(storable(values).T, isVector=False)
-        direction, spacing, origin = self._geometry
-        image.SetDirection(direction)
-        image.SetSpacing(spacing)
-        image.SetOrigin(origin)
+        spacing = np.linalg.norm(self._lps[:, :-1], axis=0)
+        image.SetDirection((self._lps[:, :-1] / spacing).ravel().tolist())
+        image.SetSpacing(spacing.tolist())
+        image.SetOrigin(self._lps[:, -1].tolist())
         if path.name.endswith(".seg.nrrd") and values.dtype == bool:
             extent = " ".join(f"0 {n - 1}" for n in values.shape)
             segment = {"ID": "tumor", "Name": "tumor", "LabelValue": "1", "Layer": "0"}
@@ -108,25 +98,14 @@ class ItkImage(Image):
                 sitk.WriteImage(image, name, useCompression=True)
         except RuntimeError as error:
             raise OSError(errno.EIO, f"cannot be written ({error})", str(path)) from error
-        if self._io == "NrrdImageIO":
-            self._restore_nrrd_fields(path, spacing)
-
-    def _restore_nrrd_fields(self, path: Path, spacing: tuple[float, ...]) -> None:
-        """Put back what ITK does not write: the units, and the absence of a frame."""
-        old = new = text_header(path)
-        lines = []
-        if not self._has_frame:
-            new = re.sub(rb"(?m)^space.*\n", b"", old)
-            if self.unit == "mm":
-                lines.append("spacings: " + " ".join(map(repr, spacing)))
-        if self._units:
-            units = " ".join(f'"{unit}"' for unit in self._units[: len(spacing)])
-            name = "space units" if self._has_frame else "units"
-            lines.append(f"{name}: {units}")
-        first, key, rest = new.partition(b"\nencoding:")
-        new = first + "".join(f"\n{line}" for line in lines).encode("latin-1") + key + rest
+        old = text_header(path)
+        new = self._restored_header(old)
         if new != old:
             path.write_bytes(new + path.read_bytes()[len(old) :])
+
+    @abstractmethod
+    def _restored_header(self, header: bytes) -> bytes:
+        """A header that ITK has written, with what it leaves out of this file's put back."""
 
 
 @contextmanager

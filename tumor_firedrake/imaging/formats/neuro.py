@@ -48,6 +48,14 @@ class NeuroImage(Image):
         self._forms: dict[str, Array] = {}
         if isinstance(image, nibabel.Nifti1Pair):
             self._read_forms()
+            if image.header.get_intent()[0] == "symmetric matrix":
+                self.tensor_order = "xx yx yy zx zy zz"
+        elif isinstance(image, nibabel.MGHImage) and not _states_geometry(path):
+            self.warn(
+                "its header marks its geometry as not valid, so it is read as coronal slices of "
+                "1 mm; save it with a valid one to settle that",
+                kind="left-right",
+            )
         elif isinstance(image, nibabel.AnalyzeImage) and len(bundle(path)) < 3:  # no .mat of SPM's
             self.warn(
                 "an Analyze header does not tell left from right, and x is taken to run to the "
@@ -76,6 +84,11 @@ class NeuroImage(Image):
         for affine in self._forms.values():
             affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
         self.affine = next(iter(self._forms.values()))
+
+    @property
+    def mirrored_by_fsl(self) -> bool:
+        """Whether FSL mirrors the first axis, as it does if a header's frame is right-handed."""
+        return list(self._forms) != ["pixdim"] and bool(np.linalg.det(self.affine) > 0)
 
     def choose_header(self, header: str | None) -> None:
         """Take the geometry from that part of the header, or else warn if the parts disagree.
@@ -123,3 +136,12 @@ class NeuroImage(Image):
             header.set_intent("none")
             header.extensions.clear()
         self._kind(data, None if self._forms else self._stated, header).to_filename(path)
+
+
+def _states_geometry(path: Path) -> bool:
+    """The flag in an MGH header that says so, which nibabel overwrites as it reads it."""
+    from nibabel.openers import ImageOpener
+
+    opener: Any = ImageOpener
+    with opener(str(path)) as file:
+        return any(file.read(30)[28:])

@@ -19,13 +19,21 @@ if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
 
 _MOST_CHANNELS = 4  # More, in a file with no slices, are slices that nobody named.
+_SCREEN_DPI = (72, 75, 90, 96, 100, 120, 144, 192)
+_PRINTER_DPI = (150, 180, 200, 240, 300, 350, 360, 400, 600, 720, 1200, 2400)
+_TAG_MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}  # in each ResolutionUnit
+
+Sizes = tuple[list[Any], list[str]]  # of a pixel along x, y and z, or None; and their units
 
 
 class Tiff(Picture):
     """A TIFF picture or stack, such as microscopes write. Its pages become the z axis.
 
-    The size of a pixel is taken from OME's or ImageJ's metadata; without those it is 1.
+    The size of a pixel is taken from OME's or ImageJ's metadata, or else from the resolution tags.
+    Those do not count if they are a screen's or a printer's default, and the size is then 1.
     """
+
+    _tagged = False  # whether the size of a pixel is from the resolution tags alone
 
     def __init__(self, path: Path, max_voxels: int, subject: Subject = TUMOR) -> None:
         import tifffile
@@ -101,20 +109,11 @@ class Tiff(Picture):
         self._ome = file.is_ome
         self._imagej = file.is_imagej
         across, down = (float(dots) or 1.0 for dots in page.resolution)
-        sizes: list[Any]
-        if self._ome:
-            pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[0]
-            sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "XYZ"]
-            units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
-        elif self._imagej:
-            metadata = file.imagej_metadata or {}
-            unit = metadata.get("unit", {2: "unit", 3: "cm"}.get(page.resolutionunit, "unit"))
-            # ImageJ leaves out a spacing of 1.
-            sizes = [1 / across, 1 / down, metadata.get("spacing", 1.0)]
-            units = [str(metadata.get(f"{axis}unit", unit)) for axis in "xyz"]
-            if sizes == [1, 1, 1] and "unit" not in metadata:
-                return
-        else:
+        sizes, units = self._described_sizes(file, page)
+        if not any(sizes):
+            sizes, units = _tagged_sizes(page)
+            self._tagged = any(sizes)
+        if not any(sizes):
             return self._check_square(across, down)
         sizes = sizes[: len(self.shape)]
         units = units[: len(self.shape)]
@@ -137,6 +136,26 @@ class Tiff(Picture):
         self.unit = "µm" if lengths[0] == 1e-3 else units[0]
         self.use_spacing(spacing.tolist())
 
+    def _described_sizes(self, file: "TiffFile", page: "TiffPage") -> Sizes:
+        """The size of a pixel by OME's or ImageJ's metadata."""
+        if self._ome:
+            pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[0]
+            sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "XYZ"]
+            return sizes, [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
+        if not self._imagej:
+            return [], []
+        metadata = file.imagej_metadata or {}
+        unit = str(metadata.get("unit", {2: "inch", 3: "cm"}.get(page.resolutionunit, "unit")))
+        across, down = (float(dots) or 1.0 for dots in page.resolution)
+        depth = metadata.get("spacing", 1.0)  # ImageJ leaves out a spacing of 1.
+        if "unit" not in metadata and across == down == 1:
+            if depth == 1:
+                return [], []
+            unit = "cm" if unit == "cm" else "unit"
+        if millimetres(unit) == 25.4 and _is_default(across) and _is_default(down):
+            return [], []
+        return [1 / across, 1 / down, depth], [str(metadata.get(f"{a}unit", unit)) for a in "xyz"]
+
     def write(self, values: Array, path: Path) -> None:
         """Save an array as a stack, with this file's calibration."""
         import tifffile
@@ -147,7 +166,10 @@ class Tiff(Picture):
             pages = storable(pages).astype(np.float32) if self._imagej else storable(pages)
         metadata: dict[str, Any] = {"axes": "ZYX"}
         options: dict[str, Any] = {"ome": self._ome, "imagej": self._imagej and not self._ome}
-        if self._ome and self.unit != "pixel":
+        if self._tagged:
+            options["resolution"] = (10 / sizes[0], 10 / sizes[1])
+            options["resolutionunit"] = "CENTIMETER"
+        elif self._ome and self.unit != "pixel":
             for axis, size in zip("XYZ", sizes, strict=False):
                 metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": self.unit}
         elif self._imagej and (self.unit != "pixel" or set(sizes) != {1}):
@@ -155,3 +177,20 @@ class Tiff(Picture):
             metadata |= {"unit": unit, "spacing": sizes[-1]}
             options["resolution"] = (1 / sizes[0], 1 / sizes[1])
         tifffile.imwrite(path, pages, photometric="minisblack", metadata=metadata, **options)
+
+
+def _tagged_sizes(page: "TiffPage") -> Sizes:
+    """The size of a pixel by the baseline tags, which say nothing about the slices' distance."""
+    unit = _TAG_MILLIMETRES.get(page.resolutionunit)
+    dots = [float(count) for count in page.resolution]
+    if unit is None or min(dots) <= 0 or dots == [1, 1]:
+        return [], []
+    if all(_is_default(count * 25.4 / unit) for count in dots):
+        return [], []
+    return [unit / dots[0], unit / dots[1], None], ["mm"] * 3
+
+
+def _is_default(dots_per_inch: float) -> bool:
+    """Whether a resolution is one that programs write without knowing the object's size."""
+    defaults = (*_SCREEN_DPI, *_PRINTER_DPI)
+    return any(math.isclose(dots_per_inch, usual, rel_tol=3e-3) for usual in defaults)
