@@ -192,6 +192,22 @@ def test_resolution_tags_of_a_tiff(dots, unit, options, expected):
         )
 
 
+def test_a_stack_without_a_distance_of_slices_says_so():
+    tags = {"resolution": (2000, 2000), "resolutionunit": "CENTIMETER"}
+    tifffile.imwrite("a.tif", np.ones((5, 6, 6), np.uint8), photometric="minisblack", **tags)
+    assert kinds(Organ("a.tif")) == ["pixel-size"]
+
+
+def test_a_case_in_pixels_counts_those_of_a_calibrated_picture():
+    micrograph("well.tif", 400, 10, 96)
+    micrograph("first.tif", 160, 10, 96)
+    Path("case.toml").write_text(
+        'model = "glss"\nunits.length = "pixel"\ntime = {step = 0.01, end = 1}\n'
+        'initial = {shape = "mask", file = "first.tif"}\ndomain.mask = "well.tif"\n'
+    )
+    assert load_case("case.toml").mask.pixel_sizes == pytest.approx([1, 1])
+
+
 def micrograph(name, microns, pixel, count):
     """A disc of a radius in µm, at the centre of the picture."""
     disc = radius((count, count), [(count - 1) / 2] * 2) * pixel < microns

@@ -39,6 +39,7 @@ def read(tmp_path):
     [
         ("Start date,Dose per fraction (Gy),Fractions | 2024-03-04,2,30", ["assumed-days"]),
         ("Start,Dose (Gy),Number of fractions,Days per week | 2024-03-04,2,30,5", []),
+        ("Start,Dose,Fractions,Days per week | -,-,-,- | 2024-03-04,2.0,30.0,5.0", []),
         ("Start,Dose/fx (cGy),# Fx,Fx/week | 20240304,200,30,5", []),
         ("Date;Dose;Frequency | 4.3.2024;2,0 Gy x 30;Mon-Fri", []),
         ("Date,Dose,Schedule | 2024-03-04,30 × 200 cGy,5x/week", []),
@@ -49,6 +50,8 @@ def read(tmp_path):
         ("Start date,End date,Total dose (Gy),Fractions | 2024-03-04,2024-04-12,60,30", []),
         ("From,To,Fraction (Gy),Total (Gy) | 2024-03-04,2024-04-12,2,60", []),
         ("Start date,End date,Dose,Frequency | 2024-03-04,2024-04-12,2,weekdays", []),
+        ("Dates,Dose,Frequency | 2024-03-04 to 2024-04-12,2,Mon-Fri", []),
+        ("Date,Dose,Fractions | 2024-03-04,2,15 | 2024-03-25,2,15", ["assumed-days"]),
         ("Day,Dose,Duration (weeks),Fractions per week | 3,2,6,5", []),
         ("Date,Dose,Fractions,Days | 2024-03-04,2,23,Mon-Fri | 2024-04-04,2,7,Mon-Fri", []),
     ],
@@ -63,6 +66,9 @@ def test_a_course_in_one_row(read, text, kinds):
         ("Date,Fraction (Gy),Accumulated dose (Gy) | 2024-03-04,2,2 | 2024-03-06,2,4", []),
         ("Date,Dose to date (cGy),Dose (Gy) | 2024-03-04,200,2 | 2024-03-06,400,2", []),
         ("Date,Cumulative dose | 2024-03-04,2 | 2024-03-06,4", ["running-total"]),
+        ("Date,Cumulative dose | 2024-03-06,4 | 2024-03-04,2", ["running-total"]),
+        ("Name,Day,Dose | Ann,3,2 | Bob,5,2", ["several-patients", "ignored-columns"]),
+        ("Day,Dose,Not given | 3,2, | 4,2,x | 5,2,", ["missed-doses"]),
         ("Day,Dose,Total dose | 3,2,60 | 5,2,60", ["total-disagrees"]),
         ("Day,Dose,Given | 3,2,yes | 4,2,no | 5,2,Y", ["missed-doses"]),
         ("Day,Dose,Delivered? | 3,2,x | 4,2, | 5,2,x", ["missed-doses"]),
@@ -91,7 +97,9 @@ def test_a_course_in_one_row(read, text, kinds):
     ],
 )
 def test_two_fractions(read, text, kinds):
-    assert read(text) == ([3, 5], [2, 2], ["ignored-columns"] if kinds is None else kinds)
+    times, doses, found = read(text)
+    assert (sorted(times.expected), doses) == (pytest.approx([3, 5]), [2, 2])
+    assert found == (["ignored-columns"] if kinds is None else kinds)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +110,7 @@ def test_two_fractions(read, text, kinds):
         ("Day,Dose | 0,0.1 g | 1,150 mg", [0, 1], [100, 150]),
         ("Date,Time,Dose | 2024-03-04,06:00,5 | 2024-03-04,6 pm,5", [3.25, 3.75], [5, 5]),
         ("Day,Dose,Frequency,Days | 0,75 mg/m²,BID,2", [0, 0.5, 1, 1.5], [75] * 4),
+        ("Days,Dose,Frequency | 1-3,150,daily | 8,100,once", [1, 2, 3, 8], [150, 150, 150, 100]),
         ("Day,Dose,Frequency,Cycles | 1,10,q2w,3", [1, 15, 29], [10] * 3),
         ("Day,Dose,Total doses,Interval (h) | 0,10,3,12", [0, 0.5, 1], [10] * 3),
         ("Date,Dose,Doses,Days | 2024-03-05,9,3,Mon Wed Fri", [5, 7, 10], [9] * 3),

@@ -69,6 +69,9 @@ def read_organ(
         path = named_file(table, "domain.mask", find)
         unit = units.millimetres or 1.0
         organ = Organ(path, millimetres=unit, max_voxels=limits.voxels, **keys)
+        spacing = organ.file.spacing
+        if units.length == "pixel" and spacing and organ.file.image.counts_pixels:
+            organ = Organ(path, millimetres=spacing[0], max_voxels=limits.voxels, **keys)
     organ.warnings += unit_warnings(organ.file, units)
     return organ, None if supply is None else tuple(supply)
 

@@ -17,7 +17,7 @@ from .columns import IDENTIFIER, Column, Row, choose_time, time_columns, words_o
 from .quantities import DAYS, Quantity, is_unit, plain_unit, quantity
 from .reading import decode
 
-YES = r"y|yes|true|1|x|ok|ja|si|oui|✓|✔"
+YES = r"y|yes|true|1|x|ok|ja|si|sí|oui|✓|✔"
 NO = r"n|no|false|0|nein|non|✗|✘"
 NOT_GIVEN = (
     r"cancell?ed|missed|skipped|held|on hold|withheld|omitted|refused|postponed|no.?show"
@@ -25,6 +25,8 @@ NOT_GIVEN = (
 )
 
 _LARGEST_FILE = 200_000_000  # bytes
+# What stands between the ends of a range. A bare hyphen may also be a date's.
+_RANGE = re.compile(r" (?:to|-|–) (?!\d\d?:)|(?:(?<=^\d)|(?<=^\d\d)|(?<=^\d\d\d))[-–](?=\d+$)")
 _TITLE_LINES = 30  # that may stand above the header
 _REMARKS = "planned actual delivered given total cumulative daily fraction mean per tumor tumour"
 
@@ -61,7 +63,7 @@ class Table:
         for delimiter in sorted(",;\t|", key=text.count, reverse=True):
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
             lines = [Row(reader.line_num, tuple(cell.strip() for cell in row)) for row in reader]
-            lines = [line for line in lines if any(line.cells)]
+            lines = [line for line in lines if re.search(r"[^\W_]", "".join(line.cells))]
             for place, header in enumerate(lines[:_TITLE_LINES]):
                 if self._take_header(header, lines[place + 1 :], is_needed):
                     return
@@ -138,6 +140,22 @@ class Table:
         nearest = min(found, key=lambda one: abs(one.index - column.index - 0.9), default=None)
         self.mark_read(nearest)
         return nearest
+
+    def split_ranges(self) -> Column | None:
+        """If times are ranges, such as days 1-5, move their ends to a column of their own."""
+        column = self.time_column
+        ranges = {row.line: _RANGE.split(row[column], maxsplit=1) for row in self.all_rows}
+        if all(len(ends) == 1 for ends in ranges.values()):
+            return None
+
+        def split(row: Row) -> Row:
+            cells = list(row.cells[: len(self.columns)])
+            cells[column.index], *end = ranges[row.line]
+            return Row(row.line, (*cells, "".join(end)))
+
+        self.rows = list(map(split, self.rows))
+        self.all_rows = list(map(split, self.all_rows))
+        return Column(len(self.columns), column.name)
 
     def check_remark(self, column: Column) -> None:
         """Warn if what a column's name has in brackets may be a unit that is not known."""

@@ -84,7 +84,9 @@ class MaskFile(Mask):
         if unit is not None and options.scale is None and options.placement != "stretch":
             options = _at_true_size(options, found.image, unit)
             if options.spacing is not None and found.image.counts_pixels:
+                guesses = found.warnings  # A spacing from the file itself settles none of them.
                 found = segmentation(options)
+                found.warnings = guesses
         self.path = path
         self.options = options
         self.subject = subject

@@ -53,8 +53,13 @@ def read_schedule(
         keep_given(table)
         doses = Doses(table, kind, name, needed=needs_doses)
         courses = Courses(table, kind, units, order, limits)
-        times_by_row = courses.times(doses.counts(is_course=courses.has_pattern))
-        sizes = doses.sizes([len(times) for times in times_by_row], courses.most_per_day)
+        counts = doses.counts(courses.first_days, is_course=courses.has_pattern)
+        times_by_row = courses.times(counts)
+        sizes = doses.sizes(times_by_row, courses.most_per_day)
+    for column in table.unread():
+        if column.is_named("id name case", "number no") and table.entries(column)[1:]:
+            text = f"its rows differ in {column.name!r}, but all are read as one patient's"
+            table.warn("several-patients", text)
     times = [time for row_times in times_by_row for time in row_times]
     if len(set(times)) < len(times):
         text = "some rows have the same time, and each counts as a dose of its own"

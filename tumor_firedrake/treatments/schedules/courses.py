@@ -1,6 +1,7 @@
 """The times of the doses that each row of a schedule stands for."""
 
 import itertools
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from ...support.errors import InputError
 from ...units import Units
 from ..limits import ScheduleLimits
 from .doses import COUNTED, whole_number
-from .frequency import DAILY, WORKING_DAYS, Frequency, read_frequency
+from .frequency import DAILY, WEEKDAY, WORKING_DAYS, Frequency, read_frequency
 
 _ORDER_ADVICE = 'Give date_order = "dmy" or "mdy", or write 2024-03-01'
 _FREQUENCY_ADVICE = 'a column "frequency", with daily, Mon-Fri or every 3 days, settles it'
@@ -38,6 +39,7 @@ class Courses:
     """Reads the columns that make a course of a row: its end, frequency and cycles.
 
     Attributes:
+        first_days: each row's start, in days.
         has_pattern: whether the table has a column of ends, durations or frequencies.
         most_per_day: the largest number of doses that a row puts on one day.
     """
@@ -49,12 +51,16 @@ class Courses:
         self._kind = kind
         self._units = units
         self._limits = limits
-        self._end = self._take(
-            lambda one: one.is_named(f"{END} to", f"{DATE} day of treatment course rt")
+        self._ranges = table.split_ranges()
+        self._end = self._ranges or self._take(
+            lambda one: one.is_named(
+                f"{END} to", f"{DATE} day of treatment course rt fraction dose"
+            )
         )
         self._times = Times(table, units, order, _ORDER_ADVICE, self._end)
-        for row, start in zip(table.rows, self._times.starts, strict=True):
-            limits.check_days(f"line {row.line}: {row[table.time_column]}", start / units.day)
+        self.first_days = [start / units.day for start in self._times.starts]
+        for row, day in zip(table.rows, self.first_days, strict=True):
+            limits.check_days(f"line {row.line}: {row[table.time_column]}", day)
         self._cycles = self._take(lambda one: one.is_named("cycles", "number no n of total"))
         self._cycle_length = self._take(
             lambda one: one.has("cycle") and one.has("length duration interval every")
@@ -123,7 +129,9 @@ class Courses:
             return "{}"
         # Under other names, such as "Schedule" or "Days", only the cells can tell.
         entries = self._table.entries(column)
-        is_weekday = column.has("day weekday") and not any(re.search(r"\W", e) for e in entries)
+        is_weekday = not column.has("days") and all(
+            re.fullmatch(WEEKDAY, e.lower()) for e in entries
+        )
         if not is_weekday and all(map(read_frequency, entries)):
             return "{}"
         return ""
@@ -131,18 +139,9 @@ class Courses:
     def _read_lengths(self) -> list[float | None]:
         """Each row's days from its start to the end of its last day, by its end or duration."""
         table = self._table
-        times = self._times
         if self._end:
-            lengths: list[float | None] = []
-            for row, start, end in zip(table.rows, times.starts, times.ends, strict=True):
-                days = None if end is None else (end - start) / self._units.day
-                if days is not None and days <= -1 + _SLACK:
-                    raise InputError(f"{row.quote(self._end)}, which is before the row's start")
-                self._limits.check_days(
-                    row.quote(self._end) + ", which", (end or 0) / self._units.day
-                )
-                lengths.append(None if days is None else float(np.ceil(days - _SLACK)) + 1)
-            return lengths
+            rows = zip(table.rows, self.first_days, self._times.ends, strict=True)
+            return [self._length(row, self._end, first, end) for row, first, end in rows]
         for column in table.unread():
             if column.is_named("duration days weeks", "number no n of treatment course total in"):
                 durations = [_days_in(row, column) for row in table.rows]
@@ -152,12 +151,23 @@ class Courses:
                     return durations
         return [None] * len(table.rows)
 
+    def _length(self, row: Row, column: Column, first: float, end: float | None) -> float | None:
+        """The number of days from a row's `first` to that of its `end`, with both counted."""
+        if end is None:
+            return None
+        last = end / self._units.day
+        self._limits.check_days(f"line {row.line}: {row[column]}", last)
+        length = math.floor(last + _SLACK) - math.floor(first + _SLACK) + 1
+        if length < 1:
+            raise InputError(f"{row.quote(column)}, which is before the row's start")
+        return length
+
     def _counts_from_start(self, days: list[float | None]) -> bool:
-        """Whether a column of days merely keeps step with the rows' times."""
+        """Whether a column of days merely numbers the rows, or keeps step with their times."""
         if None in days or len(days) < 2:
             return False
-        offsets = np.array(days, dtype=float) - np.divide(self._times.starts, self._units.day)
-        return bool(np.ptp(offsets) < 1)
+        offsets = np.array(days, dtype=float) - self.first_days
+        return days == list(range(1, len(days) + 1)) or bool(np.ptp(offsets) < 1)
 
     def _in_cycles(self, course: _Course) -> list[float]:
         """The days of a row's doses, repeated as often as its cycles say."""
@@ -228,7 +238,7 @@ class Courses:
     def _usual_frequency(self, course: _Course) -> Frequency:
         """Radiation is given on five days a week, and a drug on all."""
         where = f"line {course.row.line}"
-        if self._end and course.count is None:
+        if self._end and not self._ranges and course.count is None:
             raise InputError(
                 f"{where}: {self._table.time_column.name!r} and {self._end.name!r} could both be "
                 f"meant as the day of one dose, or be the ends of a course; {_FREQUENCY_ADVICE}"

@@ -3,18 +3,20 @@
 import itertools
 import math
 import re
+from typing import Any
 
 import numpy as np
 
 from ...files.columns import DATE, Column, Row, choose
 from ...files.quantities import GRAYS, MILLIGRAMS, NUMBER, Quantity, number
 from ...files.tables import Table
+from ...support.data import Array
 from ...support.errors import InputError
 
-COUNTED = "fractions fx fxs fr sessions doses administrations treatments repeats fraktionen"
+COUNTED = "fractions fx fxs fr sessions doses administrations treatments repeat repeats fraktionen"
 
 _DOSE = "dose doses dosis dosage amount einzeldosis gesamtdosis"
-_NO_DOSE = f"{DATE} time unit units number no nr n count rate status interval frequency level"
+_NO_DOSE = f"{DATE} time unit units number no nr n count rate status interval frequency weight"
 _RUNNING = "cumulative cumulated cum accumulated running sum date far kumulativ"
 _TOTAL = f"{_RUNNING} total overall course gesamtdosis"
 _EACH = "fraction fx session single each daily einzeldosis administration"
@@ -68,14 +70,19 @@ class Doses:
         self._is_whole: list[bool | None] = [None] * len(table.rows)
         self._values: list[float] = []
         self._totals: list[float] = []
+        self._count_column: Column | None = None
         self._read_values()
         self._read_counts()
 
-    def counts(self, *, is_course: bool) -> list[int | None]:
+    def counts(self, days: list[float], *, is_course: bool) -> list[int | None]:
         """The number of doses in each row that states it, be it only as a total over a dose.
 
-        `is_course` says that other columns show each row to be a course.
+        The rows begin on these `days`. `is_course` says that other columns show them to be courses.
         """
+        if self._count_column and self._counts_the_plan(self._count_column, days):
+            self._counts = [None] * len(days)
+            return self._counts
+        self._table.mark_read(self._count_column)
         is_course = is_course or len(self._table.rows) == 1
         if not (is_course and self._values and self._totals) or self._is_running():
             return self._counts
@@ -86,8 +93,10 @@ class Doses:
                 counts[n] = round(ratio)
         return counts
 
-    def sizes(self, counts: list[int], most_per_day: int) -> list[float] | None:
-        """Every dose in turn, given each row's number of them; None if the table has no doses."""
+    def sizes(self, times_by_row: list[list[float]], most_per_day: int) -> list[float] | None:
+        """Every dose in turn, given each row's times; None if the table has no doses."""
+        counts = [len(times) for times in times_by_row]
+        order = np.argsort([times[0] for times in times_by_row], kind="stable")
         table = self._table
         if self._each:
             if most_per_day > 1 and re.search(r"(?i)daily|(per |/)d(ay)?\b", self._each.name):
@@ -99,7 +108,7 @@ class Doses:
             self._check_totals(np.multiply(sizes, counts).tolist())
             self._check_not_running(self._each)
         elif self._total:
-            totals = self._row_totals(self._total, counts)
+            totals = self._row_totals(self._total, counts, order)
             sizes = [total / count for total, count in zip(totals, counts, strict=True)]
         else:
             return None
@@ -202,7 +211,7 @@ class Doses:
     def _read_counts(self) -> None:
         """Read the column with each row's number of doses, if there is one."""
         table = self._table
-        fillers = "number no nr num n of total count planned prescribed delivered"
+        fillers = "number no nr num n of total count planned prescribed delivered anzahl"
         columns = [
             column
             for column in table.unread()
@@ -217,7 +226,7 @@ class Doses:
         )
         if column is None:
             return
-        table.mark_read(column)
+        self._count_column = column
         for n, row in enumerate(table.rows):
             if row[column]:
                 count = whole_number(row, column)
@@ -243,8 +252,6 @@ class Doses:
         if numbers_rows:
             table.mark_read(column)
             return False
-        if len(set(cells)) == 1 and len(table.rows) > 1 and self._repeats_the_plan(numbers):
-            return False
         if not is_plural and not column.has("fx fr n") and numbers:
             raise InputError(
                 f"{table.rows[0].quote(column)}, which may count the row's doses or number one of "
@@ -252,16 +259,16 @@ class Doses:
             )
         return is_plural or bool(numbers)
 
-    def _repeats_the_plan(self, numbers: list[int]) -> bool:
-        """Whether rows that all have the same count are single doses, and it is the whole plan's.
+    def _counts_the_plan(self, column: Column, days: list[float]) -> bool:
+        """Whether counts are the whole plan's, or those so far, beside rows of single doses.
 
-        It is so if there are just that many rows, or else over 60 fractions would result.
+        That shows in rows on these `days` that would otherwise begin before the last has ended.
         """
-        rows = len(self._table.rows)
-        if not numbers or numbers[0] == 1:
-            return False
-        is_too_much = self._kind == "radiation" and numbers[0] * rows > 60
-        return is_too_much or numbers[0] in (rows, len(self._table.all_rows))
+        counts = [count or 1 for count in self._counts]
+        gaps = np.diff(np.sort(days))
+        if len(gaps) and len(set(self._table.cells(column))) == 1:
+            return bool(gaps.min() <= counts[0] - 1) and counts[0] > 1
+        return counts == [1, 2] and gaps[0] <= 3
 
     def _size(self, column: Column, n: int, count: int) -> float:
         """One dose of row n. A dose of radiation beside a count may be that of the whole course."""
@@ -284,13 +291,15 @@ class Doses:
     def _is_running(self) -> bool:
         return self._total is not None and self._total.mentions(_RUNNING)
 
-    def _row_totals(self, column: Column, counts: list[int]) -> list[float]:
-        """Each row's whole dose, in a table that has only totals."""
+    def _row_totals(self, column: Column, counts: list[int], order: Array) -> list[float]:
+        """Each row's whole dose, in a table that has only totals. `order` sorts rows by time."""
         table = self._table
         totals = self._totals
         if self._is_running():
             table.warn("running-total", f"the doses are the steps of {column.name!r}, from 0 on")
-            return np.diff(totals, prepend=0).tolist()
+            steps = np.empty(len(totals))
+            steps[order] = np.diff(np.take(totals, order), prepend=0)
+            return steps.tolist()
         if max(counts) == 1 and not any(self._counts):
             raise InputError(
                 f"{table.rows[0].quote(column)}, but of how many doses? Add a column "
@@ -302,7 +311,12 @@ class Doses:
         """Warn unless the totals are those of each row, of the rows so far, or of all of them."""
         if not self._total:
             return
-        readings = [by_row, np.cumsum(by_row), np.cumsum(by_row[::-1])[::-1], sum(by_row)]
+        readings: list[Any] = [
+            by_row,
+            np.cumsum(by_row),
+            np.cumsum(by_row[::-1])[::-1],
+            sum(by_row),
+        ]
         if not any(np.allclose(self._totals, one, rtol=5e-3) for one in readings):
             self._table.warn(
                 "total-disagrees",

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from ...files.quantities import DAYS
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-_WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)(?:s|r|rs|nes|ur)?(?:days?)?"
+WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)(?:s|r|rs|nes|ur)?(?:days?)?"
 # The usual days of a week that has so many doses, from Monday as 0.
 _USUAL_DAYS = {2: (0, 3), 3: (0, 2, 4), 4: (0, 1, 2, 3), 5: (0, 1, 2, 3, 4), 6: (0, 1, 2, 3, 4, 5)}
 # Each common expression, in one of the few forms that `_read_part` knows.
 _REWORDINGS = {
-    r"\.(?!\d)": "",
+    r"\.(?!\d)|(?<=\d)[.,]0+\b": "",
     r"\bonce\b|\bone\b": "1",
     r"\btwice\b|\btwo\b": "2",
     r"\bthree\b": "3",
@@ -101,7 +101,7 @@ def _read_part(text: str, so_far: Frequency) -> tuple[Frequency, int] | None:
         interval = float((part[1] or "1").replace(",", ".")) * DAYS.get(part[2], 0)
         if interval and not so_far.weekdays:
             return replace(so_far, interval=interval), part.end()
-    if part := re.match(rf"(?:every )?{_WEEKDAY}(?:-{_WEEKDAY})?\b", text):
+    if part := re.match(rf"(?:every )?{WEEKDAY}(?:-{WEEKDAY})?\b", text):
         first = _WEEKDAYS.index(part[1])
         count = (_WEEKDAYS.index(part[2] or part[1]) - first) % 7 + 1
         days = {(first + n) % 7 for n in range(count)}

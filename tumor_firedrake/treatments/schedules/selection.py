@@ -58,9 +58,13 @@ def keep_given(table: Table) -> None:
     for column in table.unread():
         if column.has("status"):
             kept = _by_status(table, column)
-        elif column.is_named(_GIVEN_COLUMNS, _FILLERS) and _is_flag(table, column):
+        elif column.is_named(_GIVEN_COLUMNS, _FILLERS) and _has_flags(table, column):
+            _check_flags(table, column)
             kept = _marked(table, column)
-        elif column.is_named(_MISSED_COLUMNS, _FILLERS) and _is_flag(table, column):
+        elif column.is_named(_MISSED_COLUMNS, _FILLERS) or re.fullmatch(
+            NOT_GIVEN, column.name.lower()
+        ):
+            _check_flags(table, column)
             pattern = f"{YES}|{NOT_GIVEN}"
             kept = [row for row in table.rows if not re.fullmatch(pattern, row[column].lower())]
         elif is_dose(column):
@@ -101,6 +105,20 @@ def _is_flag(table: Table, column: Column) -> bool:
     """Whether each entry of a column says yes or no."""
     entries = table.entries(column)
     return all(re.fullmatch(f"{_GIVEN}|{_MISSED}", entry.lower()) for entry in entries)
+
+
+def _has_flags(table: Table, column: Column) -> bool:
+    """Whether a column says yes or no at all. One of doses or dates may have the same name."""
+    words = [entry.lower() for entry in table.entries(column) if not entry[0].isdigit()]
+    if is_dose(column) and len(words) < len(table.entries(column)):
+        return _is_flag(table, column) and sum(map(is_dose, table.columns)) > 1
+    return _is_flag(table, column) or any(re.fullmatch(f"{YES}|{NO}", word) for word in words)
+
+
+def _check_flags(table: Table, column: Column) -> None:
+    for row in table.rows:
+        if not re.fullmatch(f"|{_GIVEN}|{_MISSED}", row[column].lower()):
+            raise InputError(f"{row.quote(column)}; write yes or no")
 
 
 def _by_status(table: Table, column: Column) -> list[Row]:
