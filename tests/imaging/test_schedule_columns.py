@@ -79,6 +79,8 @@ def test_a_course_in_one_row(read, text, kinds):
         ("Day,Dose,Valid | 3,2,yes | 5,2,no", ["ignored-columns", "doubtful-row"]),
         ("Day,Dose,Notes | 3,2, | 5,2,held for fever", ["ignored-columns", "doubtful-row"]),
         ("Treatment date,Treatment site,Dose | 2024-03-04,Brain,2 | 2024-03-06,Brain,2", None),
+        ("Day,Dose,Number | 3,2,30 | 5,2,5", None),
+        ("Day,Dose,Cycle length (days) | 3,2,28 | 5,2,28", None),
         ("Day,Planned dose,Delivered dose | 3,3,2 | 5,3,2", None),
         ("Day,Dose,Planned fractions | 3,2,35 | 5,2,35", None),
         ("Date,Day,Dose | 2024-03-04,Mon,2 | 2024-03-06,Wed,2", None),

@@ -50,6 +50,11 @@ class Table:
         rows: those of them that count. A reader may narrow them down.
     """
 
+    columns: list[Column]
+    time_column: Column
+    all_rows: list[Row]
+    rows: list[Row]
+
     def __init__(
         self,
         path: Path,

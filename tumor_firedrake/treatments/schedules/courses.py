@@ -62,7 +62,7 @@ class Courses:
         for row, day in zip(table.rows, self.first_days, strict=True):
             limits.check_days(f"line {row.line}: {row[table.time_column]}", day)
         self._cycles = self._take(lambda one: one.is_named("cycles", "number no n of total"))
-        self._cycle_length = self._take(
+        self._cycle_length = self._cycles and self._take(
             lambda one: one.has("cycle") and one.has("length duration interval every")
         )
         self._frequencies = self._read_frequencies()

@@ -104,6 +104,9 @@ class Doses:
                     f"{self._each.name!r} is given in several parts a day; state one part, in a "
                     'column "single dose"'
                 )
+            if max(counts) > 1 and self._each.mentions("week weekly wk cycle"):
+                text = f"{self._each.name!r} is read as each single dose; state that if it is less"
+                table.warn("total-dose", text)
             sizes = [self._size(self._each, n, count) for n, count in enumerate(counts)]
             self._check_totals(np.multiply(sizes, counts).tolist())
             self._check_not_running(self._each)
@@ -245,19 +248,17 @@ class Doses:
         if column.words[0] in ("fx", "fr") and column.has("number no nr"):
             is_plural = False
         if is_plural:
-            numbers_rows = len(numbers) > 2 and numbers == list(range(1, len(numbers) + 1))
-        else:
-            says_so = column.has("number no nr") or any(place and place[3] for place in places)
-            numbers_rows = says_so or rises > 0 or set(numbers) == {1}
-        if numbers_rows:
+            return len(numbers) < 3 or numbers != list(range(1, len(numbers) + 1))
+        says_so = len(column.words) > 1 and column.words[-1] in ("number", "no", "nr")
+        if says_so or rises or set(numbers) == {1} or any(place and place[3] for place in places):
             table.mark_read(column)
             return False
-        if not is_plural and not column.has("fx fr n") and numbers:
+        if numbers and column.has("fraction fraktion session dose"):
             raise InputError(
                 f"{table.rows[0].quote(column)}, which may count the row's doses or number one of "
                 'them; call the column "number of doses" or "dose number"'
             )
-        return is_plural or bool(numbers)
+        return bool(numbers) and column.has("fx fr n")
 
     def _counts_the_plan(self, column: Column, days: list[float]) -> bool:
         """Whether counts are the whole plan's, or those so far, beside rows of single doses.
