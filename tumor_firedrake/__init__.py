@@ -28,7 +28,10 @@ _MODULES = {
         "MassPC BalancedLeftPC BalancedRightPC PotentialPC PaperLeftPC PaperRightPC "
         "HKNZPotentialPC HKNZNutrientPC HKNZFactorPC"
     ),
-    "preconditioners.schur": "SchurProductPC CahnHilliardPC",
+    "preconditioners.schur": "SchurProductPC",
+    "preconditioners.coupled": "CahnHilliardPC",
+    "preconditioners.krylov": "EquilibratedGMRES",
+    "solvers.automatic": "AutoPC",
     "preconditioners.algebraic": "RugeStuebenPC SmoothedAggregationPC ThresholdILUPC",
     "preconditioners.dictionaries": "solver_parameters",
     "solvers.interleaved": "InterleavedPC",

@@ -165,3 +165,9 @@ def test_watch_sees_the_mesh_move():
     assert [watch.changed(), watch.changed()] == [True, False]
     mesh.coordinates.dat.data[:] *= 2
     assert watch.changed()
+
+
+def test_parameter_of_a_replaced_source_is_reported_unless_the_term_names_it():
+    model = replace(MODELS["smooth"], source=lambda u, apoptosis: -apoptosis * (1 + u))
+    unread = [text for text in simulation("smooth", model=model).warnings if text.kind == "unread"]
+    assert [text.split()[0] for text in unread] == ["proliferation"]

@@ -223,8 +223,8 @@ def cahn_hilliard(u, w, v, q):
     [
         ([1], lambda u, v: u * v, BALANCED, "one field"),
         ([2, 1], cahn_hilliard, BALANCED, "same element"),
-        ([1] * 3, lambda u, w, n, v, q, r: cahn_hilliard(u, w, v, q) + n * r, BALANCED, "3 fields"),
-        ([1, 1], lambda u, w, v, q: cahn_hilliard(u, w, q, v), BALANCED, "swap the two test"),
+        ([1] * 3, lambda u, w, n, v, q, r: u * v + w * q + n * r, BALANCED, "no two of its fields"),
+        ([1, 1], cahn_hilliard, solver_parameters(pairs=("c", "mu")), "the fields are field0"),
         ([1, 1], lambda u, w, v, q: cahn_hilliard(u, w, v, q) - 2 * w * q, BALANCED, "backwards"),
         ([1, 1], lambda u, w, v, q: u * v + w * q, BALANCED, "does not depend"),
         ([1, 1], lambda u, w, v, q: (u + w) * v + (w - u) * q, BALANCED, "gradient"),

@@ -104,6 +104,7 @@ def _reverse_sweep(sweep: Sweep, at: ForwardPass, adjoint: Array) -> Gradient:
 
 @reverse.register
 def _remesh(remesh: Remesh, at: ForwardPass, adjoint: Array) -> tuple[Array, Gradient]:
+    """The meshes count as given: the choice of the cells is not differentiated."""
     values = remesh.old.gather(np.array(at.before.values[: len(adjoint)]))
     seeds = remesh.new.gather(adjoint[: len(values)])
     result = np.zeros((len(adjoint), *at.before.latest.shape))

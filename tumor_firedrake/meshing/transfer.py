@@ -55,7 +55,11 @@ class Transfer:
         return moved
 
     def vjp(self, values: Array, seeds: Array) -> Array:
-        """The vector–Jacobian product: the derivative of seeds · `apply(values)` in the values."""
+        """The vector–Jacobian product: the derivative of seeds · `apply(values)` in the values.
+
+        A corrected field is g + a ω(g), with g = If, the lost amount a = m_old·f − m_new·g, and a
+        weight ω of integral 1. With μ = s·ω, a seed s gives Iᵀ((s − μ m_new)(1 + aω′)) + μ m_old.
+        """
         seeds = seeds.copy()
         through_amount = np.zeros_like(values)
         moved = _times(self.interpolation, values)

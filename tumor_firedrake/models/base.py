@@ -35,7 +35,8 @@ class Past:
     Attributes:
         tau, u, sigma: the time derivatives are (u − `u`) / `tau` and (σ − `sigma`) / `tau`. For the
             paper's schemes these are τ, uⁿ and σⁿ, and for BDF combinations of the history.
-        u_lag, sigma_lag: the extrapolants of u and σ, at which explicit terms are taken.
+        u_lag, sigma_lag: the extrapolants of u and σ, at which explicit terms are taken. In the
+            paper's scheme for GLSS they are uⁿ and σⁿ.
         spacing: that of the finest cells along each axis, if they are aligned.
     """
 
@@ -208,6 +209,11 @@ class Model(ModelParameters, abc.ABC):
     def steady_nutrient(self, k: SimpleNamespace, sigma: Expr, u: Expr, v: Expr) -> ufl.Form:
         """The residual of a quasi-steady nutrient, which is `k.boundary_nutrient` at its supply."""
         raise NotImplementedError
+
+    @property
+    def replaced_parameters(self) -> Sequence[str]:
+        """Those of a built-in term that a user's term has taken the place of."""
+        return ()
 
     def continuation(self) -> Sequence[float]:
         """The falling values of `k.penalty` that lead to a hard solve; none without an obstacle."""

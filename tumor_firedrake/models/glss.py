@@ -40,7 +40,7 @@ class GLSS(GLSSParameters, BuiltinModel):
     Args:
         mobility: a factor on (1 + u)²/2, which may vary or be a matrix; or `mobility(u, ...)` in
             place of both.
-        source: `source(u, sigma, ...)`; by default (Pσ − A)(1 + u).
+        source: `source(u, sigma, ...)`; in place of (Pσ − A)(1 + u).
         psi: a `Potential` in place of the double well.
         drift: a vector term, for any flux of u beside −m∇w, such as (1 + u) times a velocity.
     """
@@ -71,7 +71,8 @@ class GLSS(GLSSParameters, BuiltinModel):
             (w, v)_h = βε (∇u, ∇v) + β/ε (ψ_c′(u) − ψ_e′(uⁿ), v)_h − χ (σⁿ, v)_h
 
         That is the `paper` scheme, whose lagged ψ_e′ drags on the interface. The BDF schemes take
-        it at the new time, and extrapolate σ and the mobility.
+        it at the new time, and extrapolate σ and the mobility. A `drift` is subtracted from m∇w,
+        and on aligned cells ∇u has the correction of `lattice`.
         """
         u, w = new
         dx_h = lumped(extract_unique_domain(u))
@@ -112,6 +113,10 @@ class GLSS(GLSSParameters, BuiltinModel):
         beta = k.surface_tension
         bulk = beta / k.epsilon * self._psi(k)(u) * lumped(extract_unique_domain(u))
         return beta * k.epsilon / 2 * inner(grad(u), grad(u)) * dx + bulk
+
+    @property
+    def replaced_parameters(self) -> Sequence[str]:
+        return () if self.source is None else ("proliferation", "apoptosis")
 
     def continuation(self) -> Sequence[float]:
         """c = 10⁻¹, 10⁻², … down to the `penalty`, as in section 7.2."""

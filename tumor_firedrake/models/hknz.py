@@ -100,6 +100,10 @@ class HKNZ(HKNZParameters, BuiltinModel):
         gradient = k.epsilon / 2 * inner(grad(u), grad(u)) * dx
         return gradient + bulk * lumped(extract_unique_domain(u))
 
+    @property
+    def replaced_parameters(self) -> Sequence[str]:
+        return () if self.growth is None else ("proliferation", "cutoff")
+
     def _growth(self, k: SimpleNamespace, u: Expr) -> Expr:
         """p(u) = p₀ max(1 − u² − θ, 0), where the paper has no cutoff θ; or the user's term."""
         if self.growth is not None:

@@ -38,6 +38,11 @@ class Namespace(SimpleNamespace):
     _declared: Collection[str]
     _dimension: int
 
+    def __getattr__(self, name: str) -> Expr:
+        raise AttributeError(
+            f"k has no {name}; a model's parameter must be listed in `positive` or `non_negative`"
+        )
+
 
 def with_values(k: SimpleNamespace, **values: Expr) -> Namespace:
     """A copy of a namespace, in which some names have other values."""

@@ -35,25 +35,38 @@ class BlockPC(fd.AuxiliaryOperatorPC):
             raise InputError(f"{type(self).__name__} acts on one field; put it in a fieldsplit")
         if (tau := _time_step(pc)) is not None:
             self.blocks.tau = tau
-        self.blocks.update()
-        self.refresh(self.blocks)
+        self._follow_coefficients()
         form = self.operator(self.blocks, test, trial)
         self._detector = ChangeDetector(form, pc.comm.tompi4py())
         self._detector.changed()
-        return form, _dirichlet_conditions(
-            pc.getOperators()[1], test.function_space(), self.blocks.bcs
-        )
+        operator = pc.getOperators()[1]
+        if operator.getAttr("fixed") is not None:
+            return form, []
+        return form, _dirichlet_conditions(operator, test.function_space(), self.blocks.bcs)
 
     def initialize(self, pc: PETSc.PC) -> None:
         super().initialize(pc)
+        self._fix_unknowns(pc)
         # Else multigrid and Krylov solvers would iterate on the Schur complement, not the factor.
         self.pc.setOperators(self.P.petscmat, self.P.petscmat)
 
     def update(self, pc: PETSc.PC) -> None:
-        self.blocks.update()
-        self.refresh(self.blocks)
-        if self._detector.changed():
+        self._follow_coefficients()
+        if self._detector.changed() or pc.getOperators()[1].getAttr("fixed") is not None:
             super().update(pc)
+            self._fix_unknowns(pc)
+
+    def _follow_coefficients(self) -> None:
+        if self.blocks.follows_coefficients:
+            self.blocks.update()
+        self.refresh(self.blocks)
+
+    def _fix_unknowns(self, pc: PETSc.PC) -> None:
+        """Put the identity into the rows and columns that `CahnHilliardPC` has marked as fixed."""
+        fixed = pc.getOperators()[1].getAttr("fixed")
+        if fixed is not None:
+            mat = self.P.petscmat
+            mat.zeroRowsColumns((mat.owner_range[0] + np.flatnonzero(fixed)).astype(PETSc.IntType))
 
 
 def _dirichlet_conditions(

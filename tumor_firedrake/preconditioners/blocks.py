@@ -1,82 +1,96 @@
-"""The blocks [[B, C], [−A, M]] of a Cahn–Hilliard system, read from a solver's Jacobian form."""
+"""The blocks [[B, C], [−A, M]] of a Cahn–Hilliard system, read from a solver's Jacobian form.
 
-from functools import cached_property, partial
+In the paper's section 6.3 they are M̃, τK̂/2, K̃ and M.
+"""
+
+from functools import cached_property
 from types import SimpleNamespace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import Expr
-from ..support.functions import ChangeDetector
 from ..support.internals import LinearSystem, linear_system, parent_dm, solver_context, sub_form
+from .pairs import Pair
+from .symbols import Symbols
 
-_SHARED: "WeakKeyDictionary[object, Blocks]" = WeakKeyDictionary()
+# Where the length (ac)^¼ is below this fraction of a cell, the fourth-order term hardly counts.
+_LEAST_LENGTH = 0.01
+
+_OF_SOLVERS: "WeakKeyDictionary[object, Blocks]" = WeakKeyDictionary()
 
 
 def refuse(reason: str) -> InputError:
     """The error for a form that these preconditioners cannot serve."""
-    return InputError(
-        "the preconditioner needs a Cahn–Hilliard system on a mixed space (u, w) whose first test "
-        f"function goes with the mass balance, but {reason}"
-    )
+    return InputError(f"the preconditioner needs a Cahn–Hilliard system in (u, w), but {reason}")
+
+
+class Weights(NamedTuple):
+    """The nodal weights of the balanced factors, as P1 functions.
+
+    Attributes:
+        plain: d, for which (C + Bd) M⁻¹ (A + M/d) is near the Schur complement.
+        left, right: l and r, for which (C + Bl) M⁻¹ (A + Mr) is nearer still.
+        ratio: λ, for which Bl is about λM.
+    """
+
+    plain: fd.Function
+    left: fd.Function
+    right: fd.Function
+    ratio: fd.Function
 
 
 class Blocks:
-    """The first two fields' part of a bilinear form, with the signs that make each block positive.
+    """Two fields' part of a bilinear form, with the signs that make each block positive.
 
-    A block is a function of a test and a trial function. In the paper's layout, where the two
-    equations have changed places, the blocks are found in their other rows. docs/preconditioners.md
-    derives the weights.
+    A block is a function of a test and a trial function. docs/preconditioners.md has the weights.
+
+    Args:
+        pair: the fields and their equations. By default they are the first two, in the standard
+            layout or in the paper's, where the equations have changed places and are scaled.
+
+    Attributes:
+        signs: by name, the sign that each block has in the form.
+        swapped: whether the first two equations were found in the paper's layout.
+        eliminated: "M" if the Schur complement is on u, and "B" if it is on w.
     """
 
     @classmethod
-    def of(cls, pc: PETSc.PC, dm: PETSc.DM | None = None) -> "Blocks":
-        """Those of the system on `dm`, by default the one that `pc` preconditions a part of."""
-        own = solver_context(pc.getDM())
-        if dm is None and own is not None and own in _SHARED:
-            return _SHARED[own]
-        dm = dm or parent_dm(pc.getDM())
+    def of(cls, pc: PETSc.PC) -> "Blocks":
+        """Those that the matrix of `pc` carries; or those of the system that it is a field of."""
+        carried = pc.getOperators()[1].getAttr("blocks")
+        if carried is not None:
+            return carried
+        dm = parent_dm(pc.getDM())
         context = solver_context(dm)
         if context is None:
             raise refuse("it is set up outside the solve of a Firedrake solver")
-        if context not in _SHARED:
-            _SHARED[context] = cls(linear_system(dm))
-        return _SHARED[context]
+        if context not in _OF_SOLVERS:
+            _OF_SOLVERS[context] = cls(linear_system(dm))
+        return _OF_SOLVERS[context]
 
-    def share(self, dm: PETSc.DM) -> None:
-        """Make these the blocks of the preconditioners on a field's DM."""
-        _SHARED[solver_context(dm)] = self
-
-    def __init__(self, system: LinearSystem) -> None:
-        form = system.form
+    def __init__(self, system: LinearSystem, pair: Pair | None = None) -> None:
         self.bcs = system.bcs
-        self.eliminated = "M"  # or "B", if the Schur complement is on w
-        self._hints = system.appctx
+        self.eliminated = "M"
+        self._appctx = system.appctx
         self._tau: fd.Constant | None = None
-        self._forms = _split(form)
-        self._mesh = form.arguments()[0].function_space()[0].mesh()
-        self._P1 = fd.FunctionSpace(self._mesh, "CG", 1)
-        self._volumes = fd.assemble(fd.TestFunction(self._P1) * ufl.dx).dat.data_ro.copy()
-
-        tests = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "CG", 1, dim=8))
-        moments = _moments([self._forms[ij] for ij in np.ndindex(2, 2)], tests)
-        self._assemble = partial(
-            fd.assemble, moments, form_compiler_parameters=system.compiler_parameters
-        )
-        self._detector = ChangeDetector(moments, self._P1.comm)
-        self._detector.changed()
-        self._identify(self._coefficients())
-        self._weighed = False
+        self._forms = _split(system.form, pair or Pair(0, 1, 0, 1))
+        self._symbols = Symbols(list(self._forms.values()), system.compiler_parameters)
+        self._has_weights = False
+        self._free = np.ones((2, len(self._symbols.volumes)), dtype=bool)
+        self._scale = fd.Constant(1.0)
+        self._coefficients = self._read_coefficients()
+        self._identify(may_be_swapped=pair is None)
 
     def A(self, test: Expr, trial: Expr) -> ufl.Form:
-        """The stiffness matrix of the surface tension, plus the potential's slope."""
+        """The stiffness matrix of the surface tension, plus the potential's second derivative."""
         return self._block("A", test, trial)
 
     def B(self, test: Expr, trial: Expr) -> ufl.Form:
@@ -98,7 +112,7 @@ class Blocks:
     @property
     def tau(self) -> Expr:
         """The time step, which no form tells apart from the mobility."""
-        tau = self._hints.get("tau") if self._tau is None else self._tau
+        tau = self._appctx.get("tau") if self._tau is None else self._tau
         if tau is None:
             raise InputError(
                 "this preconditioner needs the time step, which a form cannot tell: "
@@ -113,74 +127,109 @@ class Blocks:
     @property
     def k(self) -> SimpleNamespace:
         """The model's parameters."""
-        if "parameters" not in self._hints:
+        if "parameters" not in self._appctx:
             raise InputError(
                 'this preconditioner needs the model\'s parameters, under "parameters" in appctx'
             )
-        return self._hints["parameters"]
+        return self._appctx["parameters"]
 
     @property
     def weight(self) -> fd.Function:
-        """The nodal weight d, for which (C + Bd) M⁻¹ (A + M/d) is near the Schur complement."""
-        return self._weights[0]
+        """The nodal weight d of `Weights`."""
+        return self.weights.plain
 
     @property
     def shifts(self) -> list[fd.Function]:
-        """The nodal l and r, for which (C + Bl) M⁻¹ (A + Mr) is nearer still."""
-        return self._weights[1:]
-
-    def update(self) -> None:
-        """Follow the form's coefficients, if the weights or the scale are in use."""
-        if (self._weighed or self.swapped) and self._detector.changed():
-            coefficients = self._coefficients()
-            self._rescale(coefficients)
-            if self._weighed:
-                self._weigh(coefficients, self._weights)
+        """The nodal weights l and r of `Weights`."""
+        return [self.weights.left, self.weights.right]
 
     @cached_property
-    def _weights(self) -> list[fd.Function]:
-        weights = [fd.Function(self._P1) for _ in range(3)]
-        self._weigh(self._coefficients(), weights)
-        self._weighed = True
+    def weights(self) -> Weights:
+        """They follow the form's coefficients at each `update`."""
+        self.update()
+        weights = Weights(*(fd.Function(self._symbols.P1) for _ in Weights._fields))
+        self._weigh(weights)
+        self._has_weights = True
         return weights
 
-    def _weigh(self, coefficients: Array, weights: list[fd.Function]) -> None:
+    def update(self) -> None:
+        """Follow the form's coefficients."""
+        if self._symbols.detector.changed():
+            self._coefficients = self._read_coefficients()
+            self._rescale()
+            if self._has_weights:
+                self._weigh(self.weights)
+
+    def set_fixed(self, u: fd.Function, w: fd.Function) -> None:
+        """Say where u and w are given, by two functions that are 1 there and else 0.
+
+        A given u is one with an infinite s, so l is 0 there. Likewise r is 0 where w is given.
+        """
+        P1 = self._symbols.P1
+        at_vertices = [
+            f if f.function_space() == P1 else fd.Function(P1).interpolate(f) for f in (u, w)
+        ]
+        free = np.array([f.dat.data_ro < 0.5 for f in at_vertices])
+        if not all(P1.comm.allgather(np.array_equal(free, self._free))):
+            self._free = free
+            self._weigh(self.weights)
+
+    @property
+    def contrast(self) -> float:
+        """The largest weight d over the least."""
+        d = self.weights.plain.dat.data_ro
+        return self._symbols.max(d) * self._symbols.max(1 / d)
+
+    @property
+    def follows_coefficients(self) -> bool:
+        """Whether any block or weight in use needs an `update`."""
+        return self._has_weights or self.swapped
+
+    def _weigh(self, weights: Weights) -> None:
+        """With B = bM, C = b(cK + gM), A = m(aK + sM) and the last block mM, and ρ = √(a/c)."""
+        symbols = self._symbols
         (b, _), (g, c), (s, a), (m, _) = (
-            self.signs[name] * coefficients[self._places[name]] for name in "BCAM"
+            self.signs[name] * self._coefficients[self._places[name]] for name in "BCAM"
         )
-        b, m = (np.maximum(abs(x), 1e-12 * self._max(abs(x))) for x in (b, m))
+        b = np.maximum(abs(b), 1e-12 * symbols.max(abs(b)))
+        m = np.maximum(abs(m), 1e-12 * symbols.max(abs(m)))
         g = g / b
         c = c / b
         s = s / m
         a = a / m
-        # A mobility may vanish. Where ac is this far below h⁴, its value no longer matters.
-        least = 1e-8 * self._volumes ** (4 / self._mesh.topological_dimension)
-        c = np.maximum(c, least / (self._max(a) or 1.0))
-        a = np.maximum(a, least / self._max(c))
+        # A mobility may vanish, and then ρ would be infinite.
+        cell = symbols.volumes ** (1 / symbols.P1.mesh().topological_dimension)
+        least = (_LEAST_LENGTH * cell) ** 4
+        c = np.maximum(c, least / (symbols.max(a) or 1.0))
+        a = np.maximum(a, least / symbols.max(c))
         rho = np.sqrt(a / c)
         s = s / rho
         g = g * rho
-        stable = self._integrate(s + g >= 0) / self._integrate(np.ones_like(s))
-        # The two blocks are treated alike, since they change places in an adjoint form.
-        left, right = (
-            np.maximum(1 / (np.maximum(other, 1) + stable * np.maximum(-own, 0)) - own, 0)
-            for own, other in ((g, s), (s, g))
-        )
-        values = 1 / (rho * np.maximum(s, 1)), left / rho, right * rho
-        for function, value in zip(weights, values, strict=True):
-            function.dat.data_wo[:] = value
+        stable = symbols.integrate(s + g >= 0) / symbols.integrate(np.ones_like(s))
 
-    def _coefficients(self) -> Array:
-        """By row, column, order and node: the x₀ and x₁ of each block ≈ x₀ mass + x₁ stiffness."""
-        return (self._assemble().dat.data_ro.T / self._volumes).reshape(2, 2, 2, -1)
+        def shift(own: Array, other: Array) -> Array:
+            """The two blocks are treated alike, since they change places in an adjoint form."""
+            return np.maximum(1 / (np.maximum(other, 1) + stable * np.maximum(-own, 0)) - own, 0)
 
-    def _identify(self, coefficients: Array) -> None:
+        left = shift(g, s) / rho * self._free[0]
+        weights.plain.dat.data_wo[:] = 1 / (rho * np.maximum(s, 1))
+        weights.left.dat.data_wo[:] = left
+        weights.right.dat.data_wo[:] = shift(s, g) * rho * self._free[1]
+        weights.ratio.dat.data_wo[:] = left * b / m
+
+    def _read_coefficients(self) -> Array:
+        """By row, column, order and vertex: the x₀ and x₁ of each block."""
+        return self._symbols.at_vertices().reshape(2, 2, 2, len(self._symbols.volumes))
+
+    def _identify(self, may_be_swapped: bool) -> None:
         """Find each block's place and sign."""
-        totals = self._integrate(coefficients)
+        totals = self._symbols.integrate(self._coefficients)
         mass = np.sign(totals[..., 0])
         stiffness = np.sign(totals[..., 1])
-        self.swapped = bool(stiffness[0, 0] and not (stiffness[0, 1] or stiffness[1, 0]))
-        balance, potential = (1, 0) if self.swapped else (0, 1)
+        on_diagonal = stiffness[0, 0] and not (stiffness[0, 1] or stiffness[1, 0])
+        self.swapped = bool(may_be_swapped and on_diagonal)
+        balance = int(self.swapped)
+        potential = 1 - balance
         self._places = {"B": (balance, 0), "C": (balance, 1)}
         self._places |= {"A": (potential, 0), "M": (potential, 1)}
         B, M = (mass[self._places[name]] for name in "BM")
@@ -189,17 +238,16 @@ class Blocks:
             raise refuse("one equation lacks a mass term, or both lack the other field's gradient")
         # With its sign, the Schur complement B − C M⁻¹ A must add two terms of one sign. A growth
         # term outweighs the mass in a step that is too long, which is no fault of a model's form.
-        if A * B * C * M > 0 and "parameters" not in self._hints:
+        if A * B * C * M > 0 and "parameters" not in self._appctx:
             raise refuse("its signs make the fourth-order term diffuse backwards")
         B = -A * C * M or B
         self.signs = {"A": A or -B * C * M, "B": B, "C": C or -A * B * M, "M": M}
-        self._scale = fd.Constant(1.0)
-        self._rescale(coefficients)
+        self._rescale()
 
-    def _rescale(self, coefficients: Array) -> None:
+    def _rescale(self) -> None:
         """The paper's layout has a factor on both equations, which the blocks are free of."""
         if self.swapped:
-            factor = self._max(abs(coefficients[self._places["M"]][0]))
+            factor = self._symbols.max(abs(self._coefficients[self._places["M"]][0]))
             self._scale.assign(1.0 if abs(factor - 1) < 1e-9 else 1 / factor)
 
     def _block(self, name: str, test: Expr, trial: Expr) -> ufl.Form:
@@ -207,49 +255,26 @@ class Blocks:
         factor = float(self.signs[name]) * (self._scale if self.swapped else 1)
         return ufl.replace(form, dict(zip(form.arguments(), (factor * test, trial), strict=True)))
 
-    def _integrate(self, values: Array) -> Array:
-        return self._P1.comm.allreduce(values @ self._volumes)
 
-    def _max(self, values: Array) -> float:
-        return float(self._P1.comm.allreduce(values.max(initial=0.0), op=MPI.MAX))
+def block_form(form: ufl.Form, row: int, column: int) -> ufl.Form | None:
+    """One block of a bilinear form on a mixed space; None if it is zero."""
+    block = expand_derivatives(sub_form(form, row, column))
+    return block if isinstance(block, ufl.Form) and len(block.arguments()) == 2 else None
 
 
-def _split(form: ufl.Form) -> dict[tuple[int, ...], ufl.Form]:
+def _split(form: ufl.Form, pair: Pair) -> dict[tuple[int, int], ufl.Form]:
     if not isinstance(form, ufl.Form):
         raise refuse("its operator is not given as a UFL form")
     elements = [V.ufl_element() for V in form.arguments()[0].function_space()]
     if len(elements) < 2:
         raise refuse("its space has one field")
-    if elements[0] != elements[1] or elements[0].reference_value_shape:
+    if elements[pair.u] != elements[pair.w] or elements[pair.u].reference_value_shape:
         raise refuse("its first two fields are not scalars with the same element")
-    blocks: dict[tuple[int, ...], ufl.Form] = {}
-    for row, column in np.ndindex(2, 2):
-        block = expand_derivatives(sub_form(form, row, column))
-        if not isinstance(block, ufl.Form) or len(block.arguments()) < 2:
-            raise refuse(f"equation {row} does not depend on field {column}")
-        blocks[row, column] = block
+    blocks = {}
+    for i, row in enumerate((pair.balance, pair.potential)):
+        for j, column in enumerate((pair.u, pair.w)):
+            block = block_form(form, row, column)
+            if block is None:
+                raise refuse(f"equation {row} does not depend on field {column}")
+            blocks[i, j] = block
     return blocks
-
-
-def _moments(blocks: list[ufl.Form], tests: Expr) -> ufl.Form:
-    """Each block's coefficient of v p, and its mean one of ∂ᵢv ∂ᵢp, times a test function each.
-
-    Every term keeps its own quadrature, so that a lumped one gives its values at the nodes.
-    """
-    integrals = []
-    for n, block in enumerate(blocks):
-        for integral in block.integrals_by_type("cell"):
-            mesh = integral.ufl_domain()
-            axes = np.eye(mesh.geometric_dimension)
-            probes = [(1, 0 * axes[0]), *((0, axis) for axis in axes)]
-            mass, *stiffness = (
-                ufl.replace(
-                    integral.integrand(),
-                    {x: ufl.as_ufl(value) for x in block.arguments()}
-                    | {ufl.grad(x): ufl.as_vector(slope.tolist()) for x in block.arguments()},
-                )
-                for value, slope in probes
-            )
-            integrand = mass * tests[2 * n] + sum(stiffness) / len(axes) * tests[2 * n + 1]
-            integrals.append(integral.reconstruct(integrand=integrand))
-    return ufl.Form(integrals)

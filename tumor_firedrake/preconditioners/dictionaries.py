@@ -1,12 +1,15 @@
 """PETSc options for the block preconditioners, and the parts that they are composed of."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..support import checks
 
 Options = dict[str, Any]  # a value is a number, a string, None for a flag, or nested options
+Field = str | int  # the name of a subspace, or its number
 
 LU = {
     "mat_type": "aij",
@@ -37,6 +40,16 @@ _ILU = {"pc_type": "ilu", "pc_factor_zeropivot": 0.0}
 GAMG: Options = SOR_GAMG | {
     "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "bjacobi", "sub": _ILU},
     "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+}
+# For the fields beside a pair: one that diffuses, and any others, whose pressure may be singular.
+SCALAR_SOLVER = GAMG
+FLOW_SOLVER = LU | {"mat_mumps_icntl_24": 1}
+_KRYLOV: Options = {
+    "ksp_type": "python",
+    "ksp_python_type": "tumor_firedrake.EquilibratedGMRES",
+    "ksp_gmres_restart": 60,
+    "ksp_rtol": 1e-8,
+    "ksp_max_it": 300,
 }
 
 
@@ -80,19 +93,69 @@ def balanced_product() -> Options:
     return schur_product("BalancedLeftPC", "MassPC", "BalancedRightPC", inner)
 
 
-def solver_parameters(preset: str = "balanced") -> Options:
-    """A flat dictionary of options for your own solver of a Cahn–Hilliard system in (u, w).
+class _UnlessAssembled(str):
+    """A `mat_type` that gives way to that of a matrix which has been assembled already.
 
-    The first test function must go with the mass balance. `balanced` needs nothing else, and `auto`
-    stands for it. `paper` has the paper's factors, which need the time step as the option "tau".
-    `direct` is MUMPS. Newton's method is left to you.
+    Firedrake refuses an option that differs from such a matrix's type, and else keeps the matrix.
     """
-    if checks.choice("preset", preset, ("auto", "balanced", "paper", "direct")) == "direct":
+
+    def __ne__(self, other: object) -> bool:
+        return False
+
+
+def solver_parameters(
+    preset: str = "balanced", pairs: Iterable[Field] | Iterable[Iterable[Field]] = ()
+) -> Options:
+    """A flat dictionary of options for your own solver of a Cahn–Hilliard system.
+
+    The system may have further fields, and any order of fields and equations. The dictionary sets
+    the linear solver alone, to a true relative residual of 1e-8.
+
+    Args:
+        preset: `auto` is the fastest, and falls back by itself. `balanced` has Schur factors whose
+            iterations are flat in h. `paper` has the paper's, which need the time step as the
+            option "tau". `direct` is MUMPS.
+        pairs: the names or numbers of u and w, such as `("c", "mu")`, or a list of such pairs. By
+            default they are found from the Jacobian.
+    """
+    preset = checks.choice("preset", preset, ("auto", "balanced", "paper", "direct"))
+    fields = [
+        str(field)
+        for entry in checks.items("pairs", pairs)
+        for field in ([entry] if isinstance(entry, Field) else checks.items("pairs", entry))
+    ]
+    if preset == "direct":
         return dict(LU)
-    paper = schur_product("PaperLeftPC", "MassPC", "PaperRightPC", GAMG)
-    form, schur = ("lower", paper) if preset == "paper" else ("full", balanced_product())
+    options = _KRYLOV | _pair_options(preset) | python_pc("CahnHilliardPC")
+    if preset == "auto":
+        options |= python_pc("AutoPC") | {"mat_type": _UnlessAssembled("matfree")}
+    return options | ({"pairs": ",".join(fields)} if fields else {})
+
+
+def asks_for_balanced(prefix: str) -> bool:
+    """Whether the options under a prefix are the `balanced` ones, but for the inner solvers'."""
+    options = PETSc.Options(prefix)
+    structure = {key: x for key, x in _pair_options("balanced").items() if "_aux_" not in key}
+    if any(options.getString(key, "") != value for key, value in structure.items()):
+        return False
+    mark_as_read(prefix)
+    return True
+
+
+def mark_as_read(prefix: str) -> None:
+    """Keep the options of `balanced` from being reported as unused while a part is not needed."""
+    options = PETSc.Options(prefix)
+    for key in _pair_options("balanced"):
+        options.hasName(key)
+
+
+def _pair_options(preset: str) -> Options:
     mass = python_pc("MassPC", aux={"pc_type": "asm", "sub": _ILU})
-    split = fieldsplit("schur", None, mass, schur) | {"pc_fieldsplit_schur_fact_type": form}
-    # Preconditioned from the left, GMRES is indifferent to the scale of either equation.
-    krylov = {key: value for key, value in GMRES.items() if key not in ("mat_type", "ksp_pc_side")}
-    return flatten_parameters(krylov | split | python_pc("CahnHilliardPC"))
+    if preset == "paper":
+        schur = schur_product("PaperLeftPC", "MassPC", "PaperRightPC", GAMG)
+    else:
+        schur = schur_product("BalancedLeftPC", "MassPC", "BalancedRightPC", GAMG)
+    options = fieldsplit("schur", None, mass, schur)
+    del options["pc_type"]
+    options["pc_fieldsplit_schur_fact_type"] = "lower" if preset == "paper" else "full"
+    return flatten_parameters(options)

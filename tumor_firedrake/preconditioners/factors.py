@@ -33,7 +33,7 @@ class PotentialPC(BlockPC):
 
 
 class PaperLeftPC(BlockPC):
-    """C/√τ + B, the paper's left factor for GLSS (sections 6.2 and 6.3)."""
+    """C/√τ + B, the paper's left factor for GLSS (sections 6.2 and 6.3), where C is τK̂/2."""
 
     def operator(self, b: Blocks, v: Expr, p: Expr) -> ufl.Form:
         return b.C(v / sqrt(b.tau), p) + b.B(v, p)
@@ -80,8 +80,10 @@ class BalancedLeftPC(BlockPC):
     The ⅔ moves the eigenvalues to either side of 1. docs/preconditioners.md derives l and r.
     """
 
+    factor = 2 / 3
+
     def operator(self, b: Blocks, v: Expr, p: Expr) -> ufl.Form:
-        return b.C(2 / 3 * v, p) + b.B(2 / 3 * v, b.shifts[0] * p)
+        return b.C(self.factor * v, p) + b.B(self.factor * v, b.shifts[0] * p)
 
 
 class BalancedRightPC(BlockPC):

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
+from ..preconditioners.ilu import own_rows
 from ..support.data import Array
 from ..support.errors import InputError
 from ..support.functions import ChangeDetector
@@ -32,12 +33,13 @@ class NodalMatrix(abc.ABC):
     def times(self, values: Array, transposed: bool = False) -> Array:
         """The matrix, or its transpose, times a vector."""
 
-    def row_bounds(self, sizes: Array) -> Array:
-        """About |J| e, for a vector e whose fields have constant `sizes`.
+    def row_bounds(self, sizes: Array, transposed: bool = False) -> Array:
+        """About |J| e or |Jᵀ| e, for a vector e whose fields have constant `sizes`.
 
         The other entries in a row of a mass or stiffness matrix add up to about its diagonal.
         """
-        return np.asarray(2 * sizes @ np.abs(self.diagonal))
+        diagonal = self.diagonal.swapaxes(0, 1) if transposed else self.diagonal
+        return np.asarray(2 * sizes @ np.abs(diagonal))
 
 
 class FieldMatrix(NodalMatrix):
@@ -72,18 +74,22 @@ class InterleavedMatrix(NodalMatrix):
 
     Attributes:
         mat: the matrix, as of the last `update`.
-        points: the coordinates of this rank's nodes.
+        points: the coordinates of this rank's vertices.
+        is_on_vertices: whether those are its nodes.
     """
 
     mat: PETSc.Mat
 
     def __init__(self, form: ufl.Form) -> None:
         W = form.arguments()[0].function_space()
-        if any(V.value_shape or V.dim() != W[0].dim() for V in W):
+        if any(V.value_shape or V.boundary_set or V.dim() != W[0].dim() for V in W):
             raise InputError("InterleavedPC needs scalar fields that share their nodes")
         self.fields = len(W)
         self.comm = W.comm
         self.points = W[0].mesh().coordinates.dat.data_ro
+        element = W[0].ufl_element()
+        of_points = W[0].mesh().coordinates.ufl_element()
+        self.is_on_vertices = element == of_points.sub_elements[0] and element.degree() == 1
 
     @abc.abstractmethod
     def update(self) -> PETSc.Mat:
@@ -159,12 +165,6 @@ def product(mat: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     x.destroy()
     y.destroy()
     return result
-
-
-def own_rows(mat: PETSc.Mat) -> sp.csr_array:
-    """This rank's rows of an assembled matrix, with global column numbers."""
-    starts, columns, values = mat.getValuesCSR()
-    return sp.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
 
 
 def dirichlet_mask(bcs: Sequence[fd.DirichletBC], shape: tuple[int, ...]) -> Array:

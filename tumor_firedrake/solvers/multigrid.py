@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..meshing.geometry import search_tree
+from ..preconditioners.ilu import block_ilu
 from ..support.data import Array
 from ..support.sparse import rows_matrix
 from .matrices import InterleavedMatrix
@@ -122,14 +123,14 @@ class Multigrid:
         """Form PᵀAP and its smoother on each level."""
         mat = pc.getOperators()[1]
         self.destroy(pc)
-        self._levels = [(mat, _smoother(mat))]
+        self._levels = [(mat, block_ilu(mat))]
         plain = mat.convert("aij", PETSc.Mat())
         for P in self._transfers:
             coarse = plain.ptap(P)
             plain.destroy()
             plain = coarse
             mat = coarse.convert("baij", PETSc.Mat())
-            self._levels.append((mat, _smoother(mat)))
+            self._levels.append((mat, block_ilu(mat)))
         plain.destroy()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -175,17 +176,3 @@ class Multigrid:
                 mat.destroy()
         self._levels = []
         self._asked = (0, 0)
-
-
-def _smoother(mat: PETSc.Mat) -> PETSc.PC:
-    pc = inner = PETSc.PC().create(mat.comm)
-    pc.setOperators(mat)
-    pc.setReusePreconditioner(True)
-    if mat.comm.size > 1:
-        pc.setType("asm")
-        pc.setUp()
-        inner = pc.getASMSubKSP()[0].pc
-    inner.setType("ilu")
-    inner.setFactorLevels(1)
-    pc.setUp()
-    return pc

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import firedrake as fd
 import ufl
+from ufl.algorithms.analysis import extract_type
 
 from ..meshing.space import Space
 from ..models import Model, Species
@@ -248,6 +249,20 @@ class Discretization:
         """A sentence for each boundary condition that has no effect."""
         names = self.model.field_names
         return self._boundary.void({names[one.fields[0]]: one.form for one in self.scalars})
+
+    def unread_parameters(self) -> list[str]:
+        """Those of a replaced term that were given another number, and that no form reads."""
+        model = self.model
+        subproblems = [self.phase, *self.scalars]
+        unread = []
+        for name in model.replaced_parameters:
+            value = getattr(model, name)
+            if isinstance(value, float) and value not in (0, getattr(type(model), name)):
+                constants = [extract_type(one.form, fd.Constant) for one in subproblems]
+                own = [getattr(one.inputs.k, name) for one in subproblems]
+                if not any(c in found for c, found in zip(own, constants, strict=True)):
+                    unread.append(name)
+        return unread
 
     def spatial_data(self, time: fd.Constant) -> Iterator[tuple[Datum, bool]]:
         """All that the forms are given in space, and whether it acts on the boundary alone.

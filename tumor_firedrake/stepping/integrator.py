@@ -1,4 +1,8 @@
-"""The time loop: adapt the mesh, try steps until one stands, and report."""
+"""The time loop: adapt the mesh, try steps until one stands, and report.
+
+A switch is a time at which a term jumps. The fine band is the mesh's strip of small cells around
+the interface. The robust solver is a kept LU factorization in 2D, and the preset `balanced` in 3D.
+"""
 
 import logging
 import math
@@ -112,7 +116,7 @@ class Integrator:
         return step
 
     def _adapt_mesh(self) -> None:
-        """Remesh if the aim calls for a further level, or a field has outgrown the mesh."""
+        """Remesh if `Refinement.aim` calls for a further level, or a field has outgrown the mesh."""
         report = self.report
         if self._monitor.needs_level(report.time, report.nodes):
             self._adaptivity.add_level(self._stepping.end)
@@ -359,6 +363,11 @@ class Integrator:
             self._log.warn(coarse_mesh.kind, str(coarse_mesh))
         for text in solution.discretization.void_conditions():
             self._log.warn_again("boundary", text)
+        for name in solution.discretization.unread_parameters():
+            self._log.warn_again(
+                "unread",
+                f"{name} has no effect: your term replaces the model's own, and does not name it.",
+            )
 
     # Reporting
 

@@ -153,7 +153,10 @@ class Restart(Sweep):
 
 @dataclass(eq=False)
 class Remesh(Operation):
-    """Carry the whole history from the `old` mesh to the `new`."""
+    """Carry the whole history from the `old` mesh to the `new`.
+
+    In a live run `Solution.move_to` does the same, since the new mesh does not exist before.
+    """
 
     old: Nodes
     new: Nodes

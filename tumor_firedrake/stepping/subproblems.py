@@ -27,7 +27,7 @@ class FormOnMesh:
     """A form of the run, with all that it reads.
 
     Attributes:
-        form: the form, with proxies in place of the user's coefficients.
+        form: the form, with this mesh's stand-ins, the proxies, for the user's coefficients.
         functions: the functions in it.
         proxies: the proxies in it.
     """

@@ -5,26 +5,32 @@ Each imports what it needs when it is called, so that one that breaks takes no o
 """
 
 import importlib
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from .data import Array
 
 
 class LinearSystem(NamedTuple):
-    """What a Firedrake solver knows of the matrix that a preconditioner is built from."""
+    """What a Firedrake solver knows of the matrix that a preconditioner is built from.
+
+    It `is_plain` if the form and the Dirichlet conditions say all: with no other kind of condition,
+    no options for the compiler, and no callback that could change the matrix.
+    """
 
     form: ufl.Form
     bcs: list[fd.DirichletBC]
     appctx: dict[str, Any]
     compiler_parameters: dict[str, object] | None
+    is_plain: bool
 
 
 def solver_context(dm: PETSc.DM) -> object | None:
@@ -50,14 +56,34 @@ def linear_system(dm: PETSc.DM) -> LinearSystem:
     if isinstance(form, fd.MatrixBase):
         form = form.a
     bcs = [bc for bc in context.bcs_Jp if isinstance(bc, fd.DirichletBC)]
-    return LinearSystem(form, bcs, context.appctx, context.fcp)
+    is_plain = len(bcs) == len(context.bcs_Jp) and not (
+        context.fcp or context._post_jacobian_callback
+    )
+    return LinearSystem(form, bcs, context.appctx, context.fcp, is_plain)
 
 
-def function_space(dm: PETSc.DM) -> WithGeometry:
-    """The space whose vectors a DM describes."""
+@contextmanager
+def within_solve(dm: PETSc.DM, outer: PETSc.DM) -> Iterator[None]:
+    """Let preconditioners on a DM be set up as parts of the solve in progress on an `outer` one."""
     from firedrake import dmhooks
 
-    return dmhooks.get_function_space(dm)
+    with dmhooks.add_hooks(dm, SimpleNamespace(), appctx=dmhooks.get_appctx(outer), save=False):
+        yield
+
+
+def inactive_unknowns(dm: PETSc.DM) -> PETSc.IS | None:
+    """The unknowns that `vinewtonrsls` has kept in the solve in progress on a DM, if that is one.
+
+    PETSc tells a preconditioner neither this nor its SNES, so the solver is sought on the stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        solver = frame.f_locals.get("self")
+        if isinstance(solver, fd.NonlinearVariationalSolver) and solver.snes.getDM() == dm:
+            is_reduced = solver.snes.getType() == "vinewtonrsls"
+            return solver.snes.getVIInactiveSet() if is_reduced else None
+        frame = frame.f_back
+    return None
 
 
 def sub_form(form: ufl.Form, row: int, column: int) -> ufl.BaseForm:
