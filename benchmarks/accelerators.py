@@ -11,7 +11,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 from time_to_outline import OCTANT, QUADRANT
 
@@ -25,9 +24,10 @@ def case(name, keys, *flags):
 
 RUNS = {
     "cassini": case("glss_cassini", f"{QUADRANT} time.end=3 accuracy=standard"),
-    "every_step": case("glss_cassini", f"{QUADRANT} refinement.every_step=true", "--steps=20"),
     "cassini_3d": case("glss_cassini_3d", f"{OCTANT} refinement.levels=3", "--steps=5"),
-    "calibration": [str(Path(__file__).parents[1] / "demos/calibrate_forecast.py"), "--quick"],
+    "small": case(
+        "glss_cassini", f"{QUADRANT} domain.cells=[6,6] refinement.levels=2", "--steps=600"
+    ),
 }
 
 

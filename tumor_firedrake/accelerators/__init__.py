@@ -5,7 +5,6 @@
 | `mesh` | `meshing.build.mesh_from_grid` | finds the topology by sorting whole arrays |
 | `matrix` | `solvers.matrices.interleaved_matrix` | assembles in place, and only what has changed |
 | `assembler` | `support.forms.assembler_of` | keeps Firedrake's assembler between calls |
-| `problem` | `solvers.variational.variational_problem` | skips a form that only pyadjoint reads |
 
 Only `support.plain` imports this package. It is used on no other release or build than it has been
 tested with.

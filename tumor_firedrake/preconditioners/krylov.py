@@ -12,7 +12,7 @@ from .system import KeptPC
 
 _Reason = PETSc.KSP.ConvergedReason
 _SLACK = 10.0  # on the tolerance, for the plain residual
-_MOST_EXTRA_WEIGHT = 30.0  # that a row gets for its sake
+_MOST_EXTRA_WEIGHT = 10.0  # that a row gets for its sake
 _ROUND_OFF = 1e-14  # of a row's size: a residual that no solver could make smaller
 _NEAR_ENOUGH = 1e-7  # the relative residual that must be reached even so
 

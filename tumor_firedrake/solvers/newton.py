@@ -32,7 +32,7 @@ from .acceptance import Equation, ErrorBounds, effective_mass
 from .failures import LinearFailure, abandon, check_memory, explain
 from .matrices import FieldMatrix, NodalMatrix
 from .options import Settings
-from .variational import Solver, variational_problem
+from .variational import Solver
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -187,7 +187,7 @@ class Newton:
             raise meant from (meant.__cause__ if meant in (error, error.__cause__) else error)
 
     def _build(self) -> Solver:
-        problem = variational_problem(self._F, self._z, self.bcs, self._J)
+        problem = fd.NonlinearVariationalProblem(self._F, self._z, bcs=self.bcs, J=self._J)
         solver = Solver(problem, self.settings, dict(self._appctx), self._keep_residual)
         snes = solver.snes
         snes.ksp.setPostSolve(self._after_linear_solve)

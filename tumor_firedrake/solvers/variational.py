@@ -1,28 +1,18 @@
 """Firedrake's solver, made to read its settings and nothing else, and to tell which it has read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
-import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.errors import InputError
-from ..support.plain import accelerated_by
 from .options import Settings, database
 
 _READ_BY_FIREDRAKE = {"mat_type", "pmat_type", "sub_mat_type", "sub_pmat_type"}
 # Settings found good on one mesh stay so on the next, where multigrid may have fewer levels.
 _settings_read_in_full: set[str] = set()
-
-
-@accelerated_by("problem")
-def variational_problem(
-    F: ufl.Form, z: fd.Function, bcs: Sequence[fd.DirichletBC], J: ufl.Form
-) -> fd.NonlinearVariationalProblem:
-    """The problem F(z) = 0, with the Jacobian J."""
-    return fd.NonlinearVariationalProblem(F, z, bcs=bcs, J=J)
 
 
 class Solver(fd.NonlinearVariationalSolver):

@@ -116,7 +116,7 @@ class Integrator:
         return step
 
     def _adapt_mesh(self) -> None:
-        """Remesh if `Refinement.aim` calls for a further level, or a field has outgrown the mesh."""
+        """Renew the mesh if `Refinement.aim` calls for another level, or a field outgrows it."""
         report = self.report
         if self._monitor.needs_level(report.time, report.nodes):
             self._adaptivity.add_level(self._stepping.end)

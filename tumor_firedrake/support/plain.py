@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 VARIABLE = "TUMOR_FIREDRAKE_PLAIN"
-ACCELERATORS = ("mesh", "matrix", "assembler", "problem")
+ACCELERATORS = ("mesh", "matrix", "assembler")
 
 
 def switched_off() -> set[str]:
