@@ -139,3 +139,15 @@ def test_what_cannot_be_solved_raises(preset):
         )
     with pytest.raises(InputError, match="pairs"):
         solver_parameters(preset, pairs="c, mu")
+
+
+def test_a_lagged_preconditioner_does_not_lag_the_matrix():
+    found = []
+    for preset in ("direct", "auto"):
+        problem = forms.FORMS["mobility (1 − u²)₊"](12)
+        lag = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
+        problem.run(
+            solver_parameters(preset) | {"snes_type": "ksponly"} | (lag if found else {}), 3
+        )
+        found.append(problem.z.sub(0).dat.data_ro)
+    np.testing.assert_allclose(*found, atol=1e-6)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from ..support.data import Array
 from .system import KeptPC
@@ -51,6 +52,7 @@ class EquilibratedGMRES:
             self._inner.destroy()
             self._inner = None
 
+    @no_annotations
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
         is_kept = isinstance(context, KeptPC)
@@ -63,6 +65,9 @@ class EquilibratedGMRES:
         while not _Attempt(ksp, equations, self._inner, b, x).run():
             if ksp.its >= ksp.max_it:
                 ksp.reason = _Reason.DIVERGED_MAX_IT
+                return
+            if not equations.is_finite(b):  # no preconditioner would help
+                ksp.reason = _Reason.DIVERGED_NANORINF
                 return
             if not equations.strengthen():
                 ksp.reason = _Reason.DIVERGED_BREAKDOWN
@@ -100,6 +105,12 @@ class _Equations:
     def row_sizes(self, x: Array) -> Array | None:
         return None
 
+    def is_finite(self, b: PETSc.Vec) -> bool:
+        """Whether the right side and the matrix are."""
+        product = b.duplicate()
+        self._operator.mult(b, product)
+        return bool(np.isfinite(b.norm() + product.norm()))
+
     def is_too_slow(self, iterations: int, digits: float, wanted: float) -> bool:
         return False
 
@@ -116,6 +127,8 @@ class _KeptEquations(_Equations):
         self._kept: KeptPC = ksp.pc.getPythonContext()
         self._input, self._output = self._operator.createVecs()
         self.size = self._kept.size
+        if self._kept.is_exact:  # even if PETSc has been told to lag the preconditioner
+            self._kept.system.follow()
 
     def is_too_slow(self, iterations: int, digits: float, wanted: float) -> bool:
         return self._kept.is_too_slow(iterations, digits, wanted)

@@ -115,8 +115,6 @@ class KeptPC(fd.PCBase):
         self._active = active
         if self._wasted >= self.system.renewal_cost or not all(pc.comm.tompi4py().allgather(same)):
             self.renew(pc)
-        elif self.is_exact:
-            self.system.follow()
 
     @no_annotations
     def renew(self, pc: PETSc.PC) -> None:
