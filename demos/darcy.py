@@ -14,10 +14,10 @@ In that form the flow dissipates energy on any mesh, as it should.
 
 import options  # isort: skip
 
-from firedrake import grad
+from firedrake import grad, sqrt, tanh
 from ufl.core.expr import Expr
 
-from tumor_firedrake import GLSS, Balls, Box, Simulation, Species, TimeStepping, record
+from tumor_firedrake import GLSS, Box, Simulation, Species, TimeStepping, record
 
 flags = options.parse(__doc__)
 
@@ -61,10 +61,17 @@ model = GLSS(
     species=[q, p],
     drift=advection,
 )
+
+
+def ellipse(x: Expr) -> Expr:
+    distance = 0.8 * (1 - sqrt((x[0] / 1.1) ** 2 + (x[1] / 0.8) ** 2))
+    return tanh(distance / (2**0.5 * model.epsilon))
+
+
 simulation = Simulation(
     model,
     Box([0, 0], [6, 6], [16, 16], symmetry=["x", "y"]),  # one quadrant stands for the whole
-    Balls([[-0.5, 0], [0.5, 0]], [0.7, 0.7]),
+    ellipse,
     TimeStepping(step=1e-3, end=2.0),
     accuracy="standard",  # the mesh and the steps adapt
 )

@@ -47,6 +47,7 @@ def test_every_model_and_preset_runs_on_the_plain_path(monkeypatch):
         assert distance(*paper) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("off", ["1", "0"])
 @pytest.mark.parallel([1, 2])
 def test_interleaved_matrix_acts_as_firedrakes(off, monkeypatch):

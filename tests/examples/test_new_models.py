@@ -109,6 +109,7 @@ def test_necrosis_follows_the_radial_solution(model_of):
     assert profile_error(snapshot, snapshot.species["dead"], reference, "dead", 1.2) < 0.1
 
 
+@pytest.mark.slow
 def test_steady_field_that_reads_w_starts_from_the_right_w(model_of):
     """A disc at rest has the pressure jump βγ/R of Young and Laplace."""
     model = replace(model_of("darcy"), proliferation=0.0, chemotaxis=0.0)

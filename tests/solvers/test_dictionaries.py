@@ -77,6 +77,7 @@ def test_fields_can_be_named_and_given_their_own_solvers():
     assert "field0 and velocity do not have one element" in str(caught.value.__cause__)
 
 
+@pytest.mark.slow
 def test_auto_starts_with_ilu_and_falls_back_when_the_step_is_long(caplog):
     _, pc = check("constant mobility", solver_parameters("auto"), cells=8)
     assert str(pc.system) == "block ILU"
@@ -86,6 +87,7 @@ def test_auto_starts_with_ilu_and_falls_back_when_the_step_is_long(caplog):
     assert "block ILU has taken too many iterations" in caplog.text
 
 
+@pytest.mark.slow
 def test_auto_serves_a_form_without_a_pair_and_an_assembled_matrix():
     V = forms.P1(8)
     W = V * fd.FunctionSpace(V.mesh(), "DG", 0)
@@ -107,6 +109,7 @@ def test_factors_are_kept_while_they_serve(monkeypatch):
     assert len(renewals) <= 2
 
 
+@pytest.mark.slow
 def test_bounds_on_the_mass_balance_are_served_too():
     """That is not the obstacle problem, but it is what a swap of the test functions gives."""
     found = []
@@ -141,6 +144,7 @@ def test_what_cannot_be_solved_raises(preset):
         solver_parameters(preset, pairs="c, mu")
 
 
+@pytest.mark.slow
 def test_a_lagged_preconditioner_does_not_lag_the_matrix():
     found = []
     for preset in ("direct", "auto"):
