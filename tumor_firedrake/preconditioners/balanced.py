@@ -32,8 +32,8 @@ class BalancedPair(BlockSolver):
     has lost w or the mass balance is one of L.
 
     If some unknowns are fixed, or the weights span decades as they do for a mobility that vanishes,
-    the factors leave errors in a few layers of cells. One step of block ILU on the
-    pair then follows, and removes them.
+    the factors leave errors in a few layers of cells. One step of block ILU on the pair then
+    follows, and removes them.
     """
 
     def __init__(self, matrix: BlockMatrix, pair: Pair, blocks: Blocks) -> None:
@@ -46,7 +46,7 @@ class BalancedPair(BlockSolver):
 
     @staticmethod
     def applies(matrix: BlockMatrix, pair: Pair) -> bool:
-        """Whether u and w have the same nodes, which restricted spaces may not."""
+        """Whether u, w and their test functions have the same nodes, as restricted ones may not."""
         return len({matrix.W[field].collapse().dim() for field in pair}) == 1
 
     def renew(self, outer: Outer) -> None:
@@ -89,10 +89,8 @@ class BalancedPair(BlockSolver):
         left, right = self._factors
         signs = self._blocks.signs
         g = -signs["A"] * g
-        t = (
-            self._apply(left.apply, self._free_left * (signs["B"] * f + self._ratio * g))
-            * BalancedLeftPC.factor
-        )
+        right_side = self._free_left * (signs["B"] * f + self._ratio * g)
+        t = self._apply(left.apply, right_side) * BalancedLeftPC.factor  # which L does not have
         mass_t = signs["M"] * self._apply(self._mass.mult, t)
         u = self._apply(right.apply, self._free_right * (mass_t - g))
         return u, signs["B"] * signs["C"] * self._free_w * (t - self._right * u)

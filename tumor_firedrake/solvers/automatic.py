@@ -99,7 +99,7 @@ class DirectSystem(BlockSystem):
     """MUMPS, whose factors are kept as a preconditioner. Its options are under `direct_`."""
 
     renewal_cost = 15.0
-    most_iterations = 30
+    most_iterations = 30  # never the reason to stop, since this is the last choice
 
     def __init__(self, source: LinearSystem, outer: PETSc.PC) -> None:
         super().__init__(BlockMatrix(source), outer)
@@ -127,8 +127,8 @@ class AutoPC(KeptPC):
         self._source = source
         self._matrix: InterleavedMatrix | None = None
         self._choices = ["balanced", "direct"]
-        is_watched = options.getString("ksp_type", "") == "python"
-        if is_watched and all(V.ufl_element() == W[0].ufl_element() for V in W):
+        can_break_off = options.getString("ksp_type", "") == "python"
+        if can_break_off and all(V.ufl_element() == W[0].ufl_element() for V in W):
             self._choices[:0] = ["multigrid", "ilu"]
         return self._next_system(pc)
 
