@@ -261,9 +261,35 @@ class Simulation:
             return solution.history.snapshot(self.steps, solution.nodes, self.model.field_names)
 
     def state(self) -> State:
-        """All that is needed to go on, on any number of ranks."""
+        """All that is needed to go on, on any number of ranks. Every rank gets the whole of it."""
         with self._changing():
-            return self._integrator.state()
+            rows = self._integrator.state_rows()
+            nodes = self._solution.nodes
+            nodal = {name: nodes.gather(rows.arrays[name]) for name in State.NODAL}
+            return State(rows.step, rows.time, nodes.whole_grid(), rows.arrays | nodal)
+
+    def _state_rows(self) -> State:
+        """This rank's rows of `state()`, in an order of their own."""
+        with self._changing():
+            return self._integrator.state_rows()
+
+    def _own_snapshot(self) -> Snapshot:
+        """The fields on this rank's cells."""
+        with self._changing():
+            nodes = self._solution.nodes
+            values = nodes.at_vertices(self._solution.history.latest)
+            return Snapshot.of(
+                self.steps, self.time, nodes.part.grid, self.model.field_names, values
+            )
+
+    def _root_snapshot(self) -> Snapshot | None:
+        """`snapshot()` on rank 0 alone."""
+        with self._changing():
+            whole = self._solution.nodes.on_root(self._solution.history.latest)
+        if whole is None:
+            return None
+        grid, values = whole
+        return Snapshot.of(self.steps, self.time, grid, self.model.field_names, values)
 
     @property
     def _setting(self) -> Setting:

@@ -2,7 +2,7 @@
 
 | Module | Stands in for | How |
 |---|---|---|
-| `mesh` | `meshing.build.mesh_from_grid` | finds the topology by sorting whole arrays |
+| `mesh` | `meshing.build.mesh_from_part` | finds the topology by sorting whole arrays |
 | `matrix` | `solvers.matrices.interleaved_matrix` | assembles in place, and only what has changed |
 | `assembler` | `support.forms.assembler_of` | keeps Firedrake's assembler between calls |
 

@@ -1,8 +1,8 @@
 """Firedrake's mesh of a simplicial grid, from whole arrays.
 
 PETSc and Firedrake find the edges, faces, labels, halo and numbering one point at a time, and that
-would be most of a 3D run. Here each rank cuts its part from the grid's `Entities`, and fills in a
-`MeshTopology` with the result.
+would be most of a 3D run. Here each rank finds the `Entities` of its cells and those around
+them, and fills in a `MeshTopology` with the result.
 """
 
 from collections import defaultdict
@@ -16,8 +16,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..meshing.entities import ORIENTATIONS, Entities
-from ..meshing.partition import in_sweep_order, owners, touching
-from ..support.data import Array, Grid
+from ..meshing.part import Part
+from ..support.data import Array
+from ..support.forest import StarForest
+from .halo import Patch, patch_around, touching
 from .petsc import call
 
 _CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
@@ -26,15 +28,13 @@ _Int = PETSc.IntType
 _KINDS = (_Kind.POINT, _Kind.SEGMENT, _Kind.TRIANGLE, _Kind.TETRAHEDRON)
 
 
-def mesh_from_grid(
-    grid: Grid, ranks: Array, comm: MPI.Comm, name: str, distribution_name: str
-) -> fd.MeshGeometry:
-    """Stands in for `meshing.build.mesh_from_grid`, on triangles and tetrahedra."""
-    if not grid.simplicial:
+def mesh_from_part(part: Part, name: str, distribution_name: str) -> fd.MeshGeometry:
+    """Stands in for `meshing.build.mesh_from_part`, on triangles and tetrahedra."""
+    if not part.grid.simplicial:
         return NotImplemented
-    plex, closure, classes = _plex(grid, ranks, comm)
+    plex, closure, classes = _plex(patch_around(part), part.comm)
     plex.setName(f"{name}_topology")
-    topology = _bare_topology(plex, comm, distribution_name)
+    topology = _bare_topology(plex, part.comm, distribution_name)
     _number(topology, closure, classes)
     mesh = make_mesh_from_mesh_topology(topology, name)
     mesh.submesh_parent = None
@@ -92,16 +92,10 @@ def _number(topology: MeshTopology, closure: Array, classes: Array) -> None:
     topology.entity_orientations = np.repeat(first, len(closure), axis=0)
 
 
-def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array, Array]:
+def _plex(patch: Patch, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array, Array]:
     """This rank's labelled part, the closures of its cells, and each point's place in _CLASSES."""
-    grid, ranks = in_sweep_order(grid, ranks)
-    cells = grid.cells.astype(_Int, copy=False)
-    near = np.empty(0, dtype=int)
-    if comm.size > 1:  # the halo, and the cells that decide who owns it and what bounds it
-        near = np.flatnonzero(touching(cells, touching(cells, ranks == comm.rank)))
-        cells = cells[near]
-        ranks = ranks[near]
-    whole = Entities(cells, len(grid.points))
+    grid, ranks, _ = patch
+    whole = Entities(grid.cells.astype(_Int, copy=False), len(grid.points))
     plex = PETSc.DMPlex().create(comm)
     closure = whole.closure
     here = np.zeros(whole.count, dtype=bool)
@@ -112,7 +106,7 @@ def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array
     closure = local[closure]
     classes = np.zeros(local[-1] + 1, dtype=np.int8)
     if comm.size > 1:
-        ghost = _connect(plex, whole.closure, near, ranks, np.where(here, local, -1))
+        ghost = _connect(plex, patch, whole.closure, np.where(here, local, -1))
         classes[closure[ghost[closure].any(axis=1)]] = 1
         classes[ghost] = 2
 
@@ -134,25 +128,30 @@ def _plex(grid: Grid, ranks: Array, comm: MPI.Comm) -> tuple[PETSc.DMPlex, Array
     return plex, closure, classes
 
 
-def _connect(plex: PETSc.DMPlex, closure: Array, cells: Array, ranks: Array, local: Array) -> Array:
+def _connect(plex: PETSc.DMPlex, patch: Patch, closure: Array, local: Array) -> Array:
     """Tell the plex which of its points other ranks own, and by what numbers; and return which.
 
-    Ranks name a point to each other by one of the grid's `cells` and a place in its `closure`.
-    `local` has the plex's number for each point of the closures, or -1.
+    A point belongs to the highest rank that has a cell about it. That rank tells its number, as a
+    part of that cell's `closure`. `local` has the plex's number for each point, or -1.
     """
     comm = plex.comm.tompi4py()
-    width = closure.shape[1]
-    owner = owners(closure, ranks, len(local))
-    name = np.zeros(len(local), dtype=np.int64)
-    for rank in np.unique(ranks[ranks != comm.rank]):
-        name[closure[ranks == rank]] = width * cells[ranks == rank, None] + np.arange(width)
+    is_own = patch.ranks == comm.rank
+    own_closures = np.empty((is_own.sum(), closure.shape[1]), dtype=_Int)
+    own_closures[patch.places[is_own]] = local[closure[is_own]]
+    ranks = patch.ranks[~is_own]
+    with StarForest(comm, ranks, patch.places[~is_own], len(own_closures)) as forest:
+        their_numbers = forest.broadcast(own_closures)
+
+    owner = np.full(len(local), -1, dtype=_Int)
+    number = np.zeros(len(local), dtype=_Int)
+    their_closures = closure[~is_own]
+    for rank in sorted({comm.rank, *np.unique(ranks).tolist()}):
+        points = closure[is_own] if rank == comm.rank else their_closures[ranks == rank]
+        owner[points] = rank
+        if rank != comm.rank:
+            number[points] = their_numbers[ranks == rank]
     leaves = np.flatnonzero((owner != comm.rank) & (local >= 0))
-    remote = np.column_stack([owner[leaves], leaves]).astype(_Int)
-    theirs = [remote[:, 0] == rank for rank in range(comm.size)]
-    asked = comm.alltoall([name[leaves[part]] for part in theirs])
-    answers = [local[closure[np.searchsorted(cells, a // width), a % width]] for a in asked]
-    for part, answer in zip(theirs, comm.alltoall(answers), strict=True):
-        remote[part, 1] = answer
+    remote = np.column_stack([owner[leaves], number[leaves]])
     plex.getPointSF().setGraph(local.max() + 1, local[leaves], remote)
     call("DMPlexSetOverlap", plex, None, 1)
     return np.asarray(owner[local >= 0] != comm.rank)

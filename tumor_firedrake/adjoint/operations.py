@@ -88,7 +88,7 @@ def _reverse_sweep(sweep: Sweep, at: ForwardPass, adjoint: Array) -> Gradient:
     for index, (subproblem, _, _) in reversed(list(enumerate(sweep.solves))):
         seed = adjoint[0, subproblem.fields]
         adjoint[0, subproblem.fields] = 0.0
-        if not subproblem.space.any(seed != 0):
+        if not subproblem.space.nodes.any(seed != 0):
             continue
         combinations = sweep.load(index, fields, at.before)
         proxies = [proxy for proxy in subproblem.proxies if proxy.source in at.wanted]
@@ -105,10 +105,9 @@ def _reverse_sweep(sweep: Sweep, at: ForwardPass, adjoint: Array) -> Gradient:
 @reverse.register
 def _remesh(remesh: Remesh, at: ForwardPass, adjoint: Array) -> tuple[Array, Gradient]:
     """The meshes count as given: the choice of the cells is not differentiated."""
-    values = remesh.old.gather(np.array(at.before.values[: len(adjoint)]))
-    seeds = remesh.new.gather(adjoint[: len(values)])
+    values = np.array(at.before.values[: len(adjoint)])
     result = np.zeros((len(adjoint), *at.before.latest.shape))
-    result[: len(values)] = remesh.old.own(remesh.transfer.vjp(values, seeds))
+    result[: len(values)] = remesh.transfer.vjp(values, adjoint[: len(values)])
     return result, {}
 
 

@@ -47,10 +47,10 @@ class Sensitivity:
             else:
                 form = ufl.derivative(self._functional, f, fd.TestFunction(f.function_space()))
                 apart[f] = _assembler(form, flat(f).size)
-        together = _assembler(self._shared_form(columns, width), width * len(space.mass))
+        together = _assembler(self._shared_form(columns, width), width * len(space.nodes.mass))
 
         def assemble() -> list[Array]:
-            table = together().reshape(len(space.mass), width)
+            table = together().reshape(len(space.nodes.mass), width)
             found = {f: assembler() for f, assembler in apart.items()}
             for f, place in columns.items():
                 part = table[:, place]

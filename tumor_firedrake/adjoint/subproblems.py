@@ -30,7 +30,7 @@ def projection_vjp(
     projection: LumpedProjection, seed: Array, functions: Sequence[fd.Function]
 ) -> list[Array]:
     """The derivatives of seed · values with respect to some functions. Here ∂F/∂z is diagonal."""
-    return _sensitivity(projection)(seed / projection.space.mass, functions)
+    return _sensitivity(projection)(seed / projection.space.nodes.mass, functions)
 
 
 def subproblem_vjp(

@@ -6,20 +6,28 @@ mesh that is fine in a band: wherever the interface is expected to pass.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ..accuracy.choice import Setting
 from ..case import Case
 from ..case.limits import check_refinement
-from ..meshing.adapt import initial_band
 from ..meshing.box import box_grid
-from ..meshing.domain import with_extra_levels
+from ..meshing.cells import ROUNDING, cell_sizes
+from ..meshing.domain import Domain, with_extra_levels
 from ..meshing.geometry import search_tree
-from ..meshing.refine import Band
 from ..parameters import Box, Refinement
 from ..shapes import Shape
-from ..support.data import Array
+from ..support.data import Array, Grid
+
+
+class Band(NamedTuple):
+    """A whole mesh, and which of its cells are fine."""
+
+    grid: Grid
+    fine: Array
 
 
 def fixed_refinement(case: Case) -> Refinement | None:
@@ -52,7 +60,9 @@ def fixed_band(case: Case, observed: Sequence[Shape], radius: float = 0.0) -> Ba
     padded = replace(refinement, every_step=False)
     check_refinement(padded, case.domain, swept, epsilon, case.limits)
     seeds = swept.seeds(coarse.dimension)
-    return initial_band(coarse, padded, lambda points: swept.profile(points, epsilon)[None], seeds)
+    domain = Domain(coarse, padded, MPI.COMM_SELF)
+    grid = domain.band_around(lambda points: swept.profile(points, epsilon)[None], seeds).grid
+    return Band(grid, cell_sizes(grid.points, grid.cells) <= domain.fine_size * ROUNDING)
 
 
 class _SweptRegion(Shape):

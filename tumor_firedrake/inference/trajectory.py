@@ -7,7 +7,7 @@ import numpy as np
 
 from ..adjoint.operations import Gradient
 from ..adjoint.replay import Recording, checkpoints_for, gradient, replay
-from ..meshing.space import Nodes
+from ..meshing.nodes import Nodes
 from ..shapes import Shape
 from ..simulation import Simulation
 from ..stepping.coefficients import ControlValues

@@ -1,63 +1,35 @@
-"""Meshes that follow the interface. Every rank builds the same one from the same arrays."""
-
-import numpy as np
-import scipy.sparse as sp
+"""The first mesh of a run, around phase fields that can be evaluated anywhere."""
 
 from ..parameters import Refinement
-from ..support.data import Array, Grid
-from ..support.ranks import Communicator, in_chunks
+from ..support.data import Array
+from .cells import ROUNDING, cell_sizes
 from .demand import Demand
-from .geometry import Interpolation
-from .lattice import Lattice
-from .refine import Band, Phases, interface_cells, interface_points, refine
+from .part import Part
+from .refine import CoarseMesh, Phases, interface_cells, interface_points, refine
 
 
 def initial_band(
-    coarse: Grid,
+    coarse: CoarseMesh,
     refinement: Refinement,
     phases: Phases,
     seeds: Array,
-    lattice: Lattice | None = None,
-    comm: Communicator | None = None,
     demand: Demand | None = None,
-) -> Band:
-    """Refine around phase fields that are evaluated afresh on each level."""
+) -> Part:
+    """Refine around phase fields that are evaluated afresh on each level. Collective."""
     # The first pass finds the interface, and the next pads it. More are needed only if finer
     # cells reveal a part that the coarser ones hid.
-    band, values = refine(coarse, refinement, phases, seeds, False, lattice, comm, demand)
+    part = refine(coarse, refinement, phases, seeds, False, demand)
     padded = refinement.every_step
     threshold = refinement.threshold
+    fine_size = coarse.size / 2**refinement.levels
     for _ in range(refinement.levels + 1):
-        cells = band.grid.cells
-        if padded and all(band.fine[interface_cells(cells, u, threshold)].all() for u in values):
+        grid = part.grid
+        values = phases(grid.points)
+        coarser = grid.cells[cell_sizes(grid.points, grid.cells) > fine_size * ROUNDING]
+        missed = sum(interface_cells(coarser, u, threshold).sum() for u in values)
+        if padded and not part.comm.allreduce(missed):
             break
-        seeds = interface_points(band.grid, values, threshold)
+        seeds = interface_points(grid, values, threshold)
         padded = True
-        pads = not refinement.every_step
-        band, values = refine(coarse, refinement, phases, seeds, pads, lattice, comm, demand)
-    return band
-
-
-def following_band(
-    coarse: Grid,
-    refinement: Refinement,
-    old: Grid,
-    phases: Array,
-    path: Array | None = None,
-    lattice: Lattice | None = None,
-    comm: Communicator | None = None,
-    demand: Demand | None = None,
-) -> tuple[Band, sp.csr_array]:
-    """Refine around phase fields on an old grid, and a `path`. Returns the interpolation too."""
-    interpolation = Interpolation(old)
-    rows = []
-
-    def moved(points: Array) -> Array:
-        rows.append(sp.vstack(in_chunks(comm, interpolation, points), format="csr"))
-        return (rows[-1] @ phases.T).T
-
-    seeds = interface_points(old, phases, refinement.threshold)
-    seeds = seeds if path is None else np.concatenate([seeds, path])
-    padded = not refinement.every_step
-    band, _ = refine(coarse, refinement, moved, seeds, padded, lattice, comm, demand)
-    return band, sp.vstack(rows, format="csr")
+        part = refine(coarse, refinement, phases, seeds, not refinement.every_step, demand)
+    return part

@@ -1,4 +1,4 @@
-"""The check that a mesh from a file is conforming: its cells meet in whole facets."""
+"""The checks of a mesh that a user gives, such as that its cells meet in whole facets."""
 
 import itertools
 from collections.abc import Callable
@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..shapes.base import point_text
-from ..support.data import Array
+from ..support.data import Array, Grid
 from ..support.errors import InputError
+from .cells import facets_in_cells, nodes_of
 from .geometry import cells_containing
 
 _GAP = 1e-3  # of a cell's height: regions nearer to each other than this were meant to touch
@@ -22,6 +23,21 @@ def simplex_keys(simplices: Array) -> Array:
     """
     rows = np.ascontiguousarray(np.sort(simplices, axis=1), dtype=">i4")
     return rows.view(f"S{rows.itemsize * rows.shape[1]}").ravel()
+
+
+def check_grid(grid: Grid) -> None:
+    """Refuse vertices that are unused or coincide, and a tagged facet that is no side of a cell."""
+    if not nodes_of(grid.cells, len(grid.points)).all():
+        raise InputError("the mesh has vertices that belong to no cell")
+    points = grid.points[np.lexsort(grid.points.T)]
+    if (points[1:] == points[:-1]).all(axis=1).any():
+        raise InputError("the mesh has several vertices at one place; merge them")
+    is_stray = np.ones(len(grid.facets), dtype=bool)
+    is_stray[facets_in_cells(grid.facets, grid.cells, len(points))[0]] = False
+    if is_stray.any():
+        corners = grid.points[grid.facets[is_stray][0]].tolist()
+        tag = grid.tags[is_stray][0]
+        raise InputError(f"the facet {corners} has the tag {tag}, but is no side of a cell")
 
 
 def boundary_facets(points: Array, cells: Array, region: Callable[[int], str]) -> Array:

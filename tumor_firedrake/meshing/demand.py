@@ -1,6 +1,6 @@
 """The cell sizes that functions other than u ask for, by their error of linear interpolation.
 
-Each size follows from a point's own neighbourhood and one scale of the function. Only NumPy here.
+Each size follows from a point's own neighbourhood and one scale of the function.
 """
 
 import math
@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
+from mpi4py import MPI
 
-from ..support.data import Array, Grid
+from ..support.data import Array
+from ..support.ranks import rows_of_rank, together
 from ..support.sparse import rows_matrix
 from .cells import cell_sizes
+from .nodes import Nodes
 
 _MOST_SAMPLES = 2e7
 _BATCH = 200_000  # samples that are evaluated at once
@@ -22,7 +24,10 @@ _CELLS_ACROSS = 12  # a narrow feature, so that even one with sharp edges has it
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Cells within `radius` of each of the `points` are to be at most its entry in `sizes`."""
+    """Cells within `radius` of each of the `points` are to be at most its entry in `sizes`.
+
+    Each rank has some of the points, which need not be near its cells.
+    """
 
     points: Array
     sizes: Array
@@ -36,12 +41,13 @@ class Demand:
         sizes = np.concatenate([part.sizes for part in parts])
         return cls(points, sizes, max(part.radius for part in parts))
 
-    def __len__(self) -> int:
-        return len(self.sizes)
+    def smallest(self, comm: MPI.Comm) -> float:
+        """The least size that any rank asks for; infinite if none asks for any."""
+        return float(comm.allreduce(self.sizes.min(initial=np.inf), op=MPI.MIN))
 
-    def nodes(self) -> float:
-        """About the nodes that it takes, if its points lie `radius` apart."""
-        return float(((self.radius / self.sizes) ** self.points.shape[1]).sum())
+    def nodes(self, comm: MPI.Comm) -> float:
+        """About the nodes that all ranks ask for, if the points lie `radius` apart."""
+        return float(comm.allreduce(((self.radius / self.sizes) ** self.points.shape[1]).sum()))
 
     def where(self, chosen: Array) -> "Demand":
         """The demand at some of its points only."""
@@ -53,34 +59,37 @@ class Demand:
 
 
 class GradientJumps:
-    """The interpolation error of P1 functions on a grid, from their gradients about each node.
+    """The interpolation error of P1 fields, from their gradients about each node.
 
     In one dimension the two slopes at a node differ from their mean by h|f″|/2, and the error is
     h²|f″|/8. So the error is taken as h/4 times the standard deviation of the gradient over the
     node's cells, in the manner of Zienkiewicz and Zhu. `sizes` has the largest h at each node.
+    Every method is collective.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        grid = nodes.part.grid
         corners = grid.points[grid.cells]
         self._inverse_edges = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         sizes = cell_sizes(grid.points, grid.cells)
         volumes = np.broadcast_to(sizes[:, None] ** grid.dimension, grid.cells.shape)
-        patches = rows_matrix(grid.cells, volumes, len(grid.points)).T
-        self._mean = sp.diags_array(1 / patches.sum(axis=1)) @ patches
-        self.sizes = np.zeros(len(grid.points))
-        np.maximum.at(self.sizes, grid.cells.ravel(), np.repeat(sizes, grid.cells.shape[1]))
+        self._patches = rows_matrix(grid.cells, volumes, len(grid.points)).T
+        self._volumes = nodes.collect(self._patches.sum(axis=1), MPI.SUM)
+        largest = np.zeros(len(grid.points))
+        np.maximum.at(largest, grid.cells.ravel(), np.repeat(sizes, grid.cells.shape[1]))
+        self.sizes = nodes.collect(largest, MPI.MAX)
 
     def gradient_sizes(self, values: Array) -> Array:
         """The root mean square of the gradient over each node's cells."""
         gradients = self._gradients(values)
-        return np.asarray(np.sqrt(self._mean @ np.einsum("ci,ci->c", gradients, gradients)))
+        return np.asarray(np.sqrt(self._mean(np.einsum("ci,ci->c", gradients, gradients))))
 
     def errors(self, values: Array) -> Array:
         """The estimated interpolation error at each node."""
         gradients = self._gradients(values)
-        mean_square = self._mean @ np.einsum("ci,ci->c", gradients, gradients)
-        variance = mean_square - ((self._mean @ gradients) ** 2).sum(axis=1)
+        mean_square = self._mean(np.einsum("ci,ci->c", gradients, gradients))
+        variance = mean_square - (self._mean(gradients) ** 2).sum(axis=0)
         return np.asarray(self.sizes / 4 * np.sqrt(np.maximum(variance, 0)))
 
     def sizes_for(self, values: Array, allowed: float) -> Array:
@@ -88,8 +97,12 @@ class GradientJumps:
         ratios = np.maximum(self.errors(values) / max(allowed, 1e-300), 1e-12)
         return np.asarray(self.sizes / np.sqrt(ratios))
 
+    def _mean(self, in_cells: Array) -> Array:
+        """The mean over each own node's cells, with the nodes along the last axis."""
+        return self._nodes.collect((self._patches @ in_cells).T, MPI.SUM) / self._volumes
+
     def _gradients(self, values: Array) -> Array:
-        at_corners = values[self._grid.cells]
+        at_corners = self._nodes.at_vertices(values)[self._nodes.part.grid.cells]
         rises = at_corners[:, 1:] - at_corners[:, :1]
         return np.asarray(np.einsum("cij,cj->ci", self._inverse_edges, rises))
 
@@ -98,9 +111,11 @@ class Scan:
     """A regular lattice over a box, which has a point in every ball of the diameter `width`.
 
     A box that would need too many points gets fewer, and `width` says what they are sure to find.
+    Each rank samples a slab of the lattice's planes across the first axis.
     """
 
-    def __init__(self, lower: Array, upper: Array, width: float) -> None:
+    def __init__(self, lower: Array, upper: Array, width: float, comm: MPI.Comm) -> None:
+        self._comm = comm
         extents = upper - lower
         dimension = len(extents)
         fewest = (extents.prod() / _MOST_SAMPLES) ** (1 / dimension)
@@ -115,49 +130,79 @@ class Scan:
         Its error may be `tolerance` times its largest value, or times ten times its mean if that
         is less. The second bounds the error of its integral. Where it is NaN it asks for nothing.
         """
-        values = self._values(function)
-        magnitudes = np.abs(np.nan_to_num(values))
-        allowed = tolerance * min(magnitudes.max(), 10 * magnitudes.mean(dtype=float))
+        comm = self._comm
+        shape = [len(axis) for axis in self._axes]
+        own = range(shape[0])[rows_of_rank(shape[0], comm)]
+        margin = max(_HALF_WIDTHS)
+        slab = range(max(own.start - margin, 0), min(own.stop + margin, shape[0]))
+        values = self._values(function, slab, 1)
+        magnitudes = np.abs(np.nan_to_num(values[own.start - slab.start : own.stop - slab.start]))
+        largest = comm.allreduce(float(magnitudes.max(initial=0)), op=MPI.MAX)
+        mean = comm.allreduce(magnitudes.sum(dtype=float)) / math.prod(shape)
+        allowed = tolerance * min(largest, 10 * mean)
         del magnitudes
+
         parts = []
         stride = 1
-        while min(values.shape) > 2 * stride:
-            coarse = values[(slice(None, None, stride),) * values.ndim]
-            errors = _midpoint_errors(coarse)
+        while min(shape) > 2 * stride:
+            planes = range(0, shape[0], stride)
+            inside = planes[-(-slab.start // stride) : -(-slab.stop // stride)]
+            # The second differences at a plane of our own need two more on either side.
+            first = inside.start // stride
+            last = first + len(inside)
+            before = planes[max(first - 2, 0) : first]
+            sampled = (slice(inside.start - slab.start, None, stride),)
+            sampled += (slice(None, None, stride),) * (values.ndim - 1)
+            outer = [
+                self._values(function, one, stride) for one in (before, planes[last : last + 2])
+            ]
+            coarse = np.concatenate([outer[0], values[sampled], outer[1]])
+            errors = _midpoint_errors(coarse) if len(coarse) > 2 else np.zeros_like(coarse)
             found = np.argwhere(errors > allowed)
+            errors = errors[tuple(found.T)]
+            found[:, 0] += first - len(before)
+            found *= stride
+            is_own = (own.start <= found[:, 0]) & (found[:, 0] < own.stop)
+            found = found[is_own]
+            errors = errors[is_own]
             if stride == 1:
-                parts.append(self._narrow_features(values, found, errors[tuple(found.T)]))
+                parts.append(self._narrow_features(values, slab.start, found, errors))
             # The errors are those of cells twice the stride wide, and go with h².
-            ratios = np.minimum(errors[tuple(found.T)] / allowed, 4 if stride > 1 else np.inf)
+            ratios = np.minimum(errors / allowed, 4 if stride > 1 else np.inf)
             sizes = 2 * stride * self.spacing / np.sqrt(ratios, dtype=float)
-            parts.append(Demand(self._points(stride * found), np.maximum(sizes, finest)))
+            parts.append(Demand(self._points(found), np.maximum(sizes, finest)))
             stride *= 2
         return Demand.union(parts, values.ndim)
 
     def _points(self, indices: Array) -> Array:
         return np.column_stack([axis[i] for axis, i in zip(self._axes, indices.T, strict=True)])
 
-    def _values(self, function: Callable[[Array], Array]) -> Array:
-        values = np.empty([len(axis) for axis in self._axes], dtype=np.float32)
-        for start in range(0, values.size, _BATCH):
-            numbers = np.arange(start, min(start + _BATCH, values.size))
-            indices = np.column_stack(np.unravel_index(numbers, values.shape))
-            with np.errstate(over="ignore"):
+    def _values(self, function: Callable[[Array], Array], planes: range, stride: int) -> Array:
+        """The samples in some planes, with a stride along the other axes."""
+        shape = [len(planes), *(len(axis[::stride]) for axis in self._axes[1:])]
+        values = np.empty(shape, dtype=np.float32)
+        with together(self._comm), np.errstate(over="ignore"):
+            for start in range(0, values.size, _BATCH):
+                numbers = np.arange(start, min(start + _BATCH, values.size))
+                indices = stride * np.column_stack(np.unravel_index(numbers, values.shape))
+                indices[:, 0] += planes.start
                 values.flat[numbers] = function(self._points(indices))
         values[np.isinf(values)] = np.nan
         return values
 
-    def _narrow_features(self, values: Array, found: Array, errors: Array) -> Demand:
+    def _narrow_features(self, values: Array, start: int, found: Array, errors: Array) -> Demand:
         """Those of the samples `found` that lie on a ridge or in a trough which is not resolved.
 
         Nodal quadrature gets the integral of a wide feature right even if its edges are sharp. A
-        narrow one needs several cells across, however fine the interface's cells are.
+        narrow one needs several cells across, however fine the interface's cells are. `values`
+        begins at the plane `start`.
         """
-        middle = values[tuple(found.T)]
+        at = found - start * np.eye(1, values.ndim, dtype=int)
+        middle = values[tuple(at.T)]
         heights = np.zeros((len(_HALF_WIDTHS), len(found)))
         for row, half_width in enumerate(_HALF_WIDTHS):
             for shift in half_width * np.eye(values.ndim, dtype=int):
-                left, right = (middle - _mirrored(values, found + s) for s in (-shift, shift))
+                left, right = (middle - _mirrored(values, at + s) for s in (-shift, shift))
                 height = np.where(left * right > 0, np.minimum(abs(left), abs(right)), 0)
                 heights[row] = np.maximum(heights[row], height)
         height = heights.max(axis=0)

@@ -1,42 +1,52 @@
 """A domain of any kind with its refinement: the source of all the meshes of a run."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..parameters import AXES, Box, Refinement
 from ..support import checks
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from . import adapt
+from ..support.ranks import concatenated
+from .adapt import initial_band
+from .balance import balanced
+from .band import Zone, zones_of
 from .box import box_grid
 from .build import build_mesh
-from .cells import cell_sizes, lumped_masses, mesh_size, tag_moments
+from .cells import bisections, cell_sizes, mesh_size, tag_moments
+from .conformity import check_grid
 from .demand import Demand
-from .geometry import Interpolation, OutsideError, distances_to, search_tree
+from .geometry import OutsideError, distances_to
 from .lattice import Lattice
-from .refine import Band, Phases
-from .space import Space, boundary_tags, grid_of
+from .nodes import Nodes
+from .own_mesh import check_distinct_vertices, sample_of
+from .part import Part
+from .refine import CoarseMesh, Phases, interface_points, refine
+from .space import Space, boundary_tags, grid_of, part_of
+from .transfer import Locator
 
 Tags = tuple[int, ...] | str  # some boundary tags, or "on_boundary"
 
 
 class Domain:
-    """The coarse grid, its boundary, and how it is refined.
+    """The coarse grid, its boundary, and how it is refined. Every method is collective.
 
     Attributes:
-        coarse: the grid from which every mesh is refined.
+        coarse: the grid from which every mesh is refined, on every rank. An `own_mesh` is not
+            gathered, and has a sample of its cells here.
         box_or_grid: the `Box` if one was given, and else the coarse grid.
         open: the boundary without the mirror planes.
         own_mesh: the user's Firedrake mesh, if the run takes place on that very one.
         requested: the refinement as it was given.
         given_refinement: the same, but with no levels in place of None.
         refinement: the one in force, with the `extra_levels`; None for a fixed mesh.
+        between_stages: is called between the stages of a refinement, and may raise on all ranks.
     """
 
     def __init__(
@@ -50,16 +60,21 @@ class Domain:
         self.comm = comm or fd.COMM_WORLD
         self.own_mesh = None
         self.open: Tags = "on_boundary"
+        self.between_stages: Callable[[], None] = lambda: None
         if isinstance(domain, Box):
             self.coarse = box_grid(domain, mirrored=refinement is not None)
             self.open = domain.supply
         elif isinstance(domain, Grid):
+            check_grid(domain)
             self.coarse = domain
         elif isinstance(domain, fd.MeshGeometry):
-            self.coarse = grid_of(domain)
             self.comm = domain.comm
+            part = part_of(domain)
+            check_distinct_vertices(part)
             if refinement is None or refinement.aim and not refinement.levels:
                 self.own_mesh = domain
+                self._coarse_part = part
+            self.coarse = grid_of(domain) if self.own_mesh is None else sample_of(part)
         else:
             raise InputError(f"domain must be a Box or a Firedrake mesh, not {domain!r}")
         self.box_or_grid = domain if isinstance(domain, Box) else self.coarse
@@ -91,10 +106,13 @@ class Domain:
         if self.refinement.aligned:
             self._lattice = Lattice.of(self.coarse, self.refinement.levels, self._mirrored)
 
+    # The boundary
+
     def near_boundary(self, points: Array, distances: Array) -> Array:
         """Whether each point is within its distance of a tagged facet; all if there is none."""
-        facets = self.coarse.points[self.coarse.facets]
-        if not len(facets) or not self.coarse.simplicial:
+        grid = self._coarse_part.grid
+        facets = concatenated(self.comm, grid.points[grid.facets])
+        if not (len(facets) and len(points) and grid.simplicial):
             return np.ones(len(points), dtype=bool)
         return np.asarray(distances_to(points, facets) <= distances)
 
@@ -107,70 +125,123 @@ class Domain:
             )
         return tags
 
-    def space(self, grid: Grid, *, time: float | None = None) -> Space:
-        """The Firedrake mesh and space of one of its grids; see `build_mesh`."""
-        mesh = build_mesh(grid, self.comm, time=time) if self.own_mesh is None else self.own_mesh
-        return Space(grid, mesh, None if self._lattice is None else self._lattice.spacing)
+    # Its meshes
 
-    def band_around(self, phases: Phases, seeds: Array, demand: Demand | None = None) -> Band:
+    def band_around(self, phases: Phases, seeds: Array, demand: Demand | None = None) -> Part:
         """The mesh for phase fields that can be evaluated anywhere."""
         if self.refinement is None:
-            return self._fixed()
-        return adapt.initial_band(
-            self.coarse, self.refinement, phases, seeds, self._lattice, self.comm, demand
-        )
+            return self._coarse_part
+        return self._finished(initial_band(self._coarse(), self.refinement, phases, seeds, demand))
 
     def band_following(
-        self, old: Grid, phases: Array, path: Array | None = None, demand: Demand | None = None
-    ) -> tuple[Band, sp.csr_array]:
-        """The mesh for phase fields on an old grid, and the interpolation from that."""
-        if self.refinement is None:
-            return self._fixed(), Interpolation(old)(self.coarse.points)
-        return adapt.following_band(
-            self.coarse, self.refinement, old, phases, path, self._lattice, self.comm, demand
-        )
+        self, old: Locator, phases: Array, path: Array | None = None, demand: Demand | None = None
+    ) -> Part:
+        """The mesh for phase fields at the own nodes of an old one, and for points on a path."""
+        refinement = self.refinement
+        if refinement is None:
+            return self._coarse_part
+        nodes = old.nodes
+        seeds = interface_points(nodes.part.grid, nodes.at_vertices(phases), refinement.threshold)
+        seeds = seeds if path is None else np.concatenate([seeds, path])
 
-    def check_region(self, saved: Grid) -> None:
-        """Refuse the grid of a state unless it covers just this domain."""
+        def moved(points: Array) -> Array:
+            return old.interpolation(points).apply(phases)
+
+        padded = not refinement.every_step
+        return self._finished(refine(self._coarse(), refinement, moved, seeds, padded, demand))
+
+    def space(self, part: Part, *, time: float | None = None) -> Space:
+        """The Firedrake mesh and space of one of its meshes; see `build_mesh`."""
+        if self.own_mesh is not None:
+            return Space(part, self.own_mesh)
+        spacing = None if self._lattice is None else self._lattice.spacing
+        source = None if self.refinement else self.coarse
+        return Space(*build_mesh(part, time=time), spacing, source)
+
+    @cached_property
+    def _coarse_part(self) -> Part:
+        return balanced(Part.of(self.coarse, self.comm))
+
+    @cached_property
+    def _is_bisected(self) -> bool:
+        grid = self.coarse
+        counts = bisections(cell_sizes(grid.points, grid.cells), grid.dimension)
+        return counts is not None and bool((counts % grid.dimension).any())
+
+    def _coarse(self) -> CoarseMesh:
+        part = self._coarse_part
+        return CoarseMesh(part, self.coarse_size, self._is_bisected, self.between_stages)
+
+    def _finished(self, part: Part) -> Part:
+        """A refined mesh, shared evenly among the ranks and aligned."""
+        if part is not self._coarse_part:
+            part = balanced(part)
+        if self._lattice is not None:
+            aligned = self._lattice.align(part.grid, partial(part.combine, op=MPI.MAX))
+            part = replace(part, grid=aligned)
+        self.between_stages()
+        return part
+
+    # The mesh of a saved state
+
+    def check_cells(self, saved: Grid) -> None:
+        """Refuse some rows of a state's mesh unless its cells are of this domain's kind."""
         coarse = self.coarse
-        fault = None
         if saved.cells.shape[1:] + saved.points.shape[1:] != (
             coarse.cells.shape[1:] + coarse.points.shape[1:]
         ):
-            fault = "has cells of another kind or dimension"
-        elif not coarse.simplicial:
-            if not (len(saved.points) == len(coarse.points) and _holds(saved, coarse.points)):
-                fault = "has other nodes, and a Q1 state cannot be carried over"
-        elif not math.isclose(lumped_masses(saved).sum(), lumped_masses(coarse).sum()):
-            fault = "has another volume"
-        else:
-            try:
-                Interpolation(saved)(coarse.points)
-            except OutsideError as point:
-                fault = f"does not reach the point {point}"
-        if fault:
-            raise InputError(f"state is from another domain: its mesh {fault}")
+            raise _foreign("has cells of another kind or dimension")
 
-    def could_make(self, saved: Grid, zones: Array) -> bool:
-        """Whether a state's grid, with its `Band.zones`, is one of this domain's own."""
-        coarse = self.coarse
-        if not _holds(saved, coarse.points):
+    def check_region(self, saved: Locator) -> None:
+        """Refuse the mesh of a state unless it covers just this domain."""
+        grid = self._coarse_part.grid
+        if not grid.simplicial:
+            if saved.nodes.count != self._coarse_nodes() or not self._lies_in(saved):
+                raise _foreign("has other nodes, and a Q1 state cannot be carried over")
+            return
+        volumes = cell_sizes(grid.points, grid.cells) ** grid.dimension
+        volume = self.comm.allreduce(volumes.sum()) / math.factorial(grid.dimension)
+        if not math.isclose(saved.nodes.integrate(np.ones_like(saved.nodes.mass)), volume):
+            raise _foreign("has another volume")
+        try:
+            saved.interpolation(grid.points)
+        except OutsideError as point:
+            raise _foreign(f"does not reach the point {point}") from None
+
+    def could_make(self, saved: Locator, zones: Array) -> bool:
+        """Whether a state's mesh, with the signed zones of its nodes, is one of this domain's."""
+        nodes = saved.nodes
+        if not self._lies_in(saved):
             return False
         if self.refinement is None:
-            return len(saved.points) == len(coarse.points)
-        fine_size = self.fine_size
-        ours = Band.of(saved, fine_size).zones(np.ones(len(zones)))
-        before = tag_moments(saved)
-        now = tag_moments(coarse)
-        return bool(
-            np.array_equal(ours, np.abs(zones))
-            and (cell_sizes(saved.points, saved.cells) > 0.51 * fine_size).any()
-            and before.keys() == now.keys()
-            and all(np.allclose(before[t], now[t], atol=1e-9 * abs(now[t]).max()) for t in now)
+            return nodes.count == self._coarse_nodes()
+        grid = nodes.part.grid
+        tags = sorted(set().union(*self.comm.allgather(set(grid.tags.tolist()))))
+        if tags != self.tags or nodes.any(self.zones(nodes) != np.abs(zones)):
+            return False
+        before = self.comm.allreduce(tag_moments(grid, tags))
+        now = self.comm.allreduce(tag_moments(self._coarse_part.grid, tags))
+        return nodes.any(cell_sizes(grid.points, grid.cells) > 0.51 * self.fine_size) and all(
+            np.allclose(old, new, atol=1e-9 * abs(new).max())
+            for old, new in zip(before, now, strict=True)
         )
 
-    def _fixed(self) -> Band:
-        return Band(self.coarse, np.ones(len(self.coarse.cells), dtype=bool))
+    def zones(self, nodes: Nodes) -> Array:
+        """The `Zone` of each own node of one of its meshes."""
+        if self.refinement is None:
+            return np.full(len(nodes.mass), Zone.CORE, dtype=np.int8)
+        return zones_of(nodes, self.fine_size)
+
+    def _coarse_nodes(self) -> int:
+        return int(self.comm.allreduce((self._coarse_part.owners == self.comm.rank).sum()))
+
+    def _lies_in(self, saved: Locator) -> bool:
+        """Whether all the coarse mesh's vertices are nodes of another."""
+        try:
+            saved.interpolation(self._coarse_part.grid.points, nodes_only=True)
+        except OutsideError:
+            return False
+        return True
 
 
 def with_extra_levels(given: Refinement, extra: int) -> Refinement:
@@ -184,7 +255,5 @@ def with_extra_levels(given: Refinement, extra: int) -> Refinement:
     return replace(given, levels=given.levels + extra, threshold=threshold, tolerance=tolerance)
 
 
-def _holds(grid: Grid, points: Array) -> bool:
-    """Whether all the points are nodes of the grid."""
-    distance, _ = search_tree(grid.points).query(points)
-    return bool(distance.max() <= 1e-11 * np.ptp(grid.points, axis=0).max())
+def _foreign(fault: str) -> InputError:
+    return InputError(f"state is from another domain: its mesh {fault}")

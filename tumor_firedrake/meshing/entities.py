@@ -38,7 +38,7 @@ class Entities:
         ids[parts[top][0]] = np.arange(len(cells), dtype=cells.dtype)
         for k in range(1, top):
             keys = np.column_stack([self._key(ids[p[:-1]], ids[p[-1:]]) for p in parts[k]])
-            self._keys[k], numbers = _numbered(keys, cells.dtype)
+            self._keys[k], numbers = numbered(keys, cells.dtype)
             ids.update(zip(parts[k], numbers.T, strict=True))
 
         sizes = {top: len(cells), 0: vertices} | {
@@ -80,11 +80,12 @@ class Entities:
         return base.astype(np.int64) * self._vertices + apex
 
 
-def _numbered(keys: Array, dtype: np.dtype) -> tuple[Array, Array]:
+def numbered(keys: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """The distinct keys, and each key's place among them. It is twice as fast as `np.unique`."""
     order = np.argsort(keys, axis=None, kind="stable")
     rising = keys.take(order)
-    new = np.concatenate([[True], rising[1:] != rising[:-1]])
+    new = np.ones(len(rising), dtype=bool)
+    new[1:] = rising[1:] != rising[:-1]
     numbers = np.empty(keys.size, dtype)
     numbers[order] = np.cumsum(new, dtype=dtype) - 1
     return rising[new], numbers.reshape(keys.shape)

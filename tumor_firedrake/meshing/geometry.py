@@ -5,7 +5,7 @@ The module has three parts: cells and distances, point location, and the zero se
 Point location rests on one test, `Barycentric`. The three routines that use it differ only in how
 they find candidate cells, since each faces another ratio of points to cells:
 
-    Interpolation      nodes of a similar mesh: the cells about the nearest node
+    CellSearch         nodes of a similar mesh: the cells about the nearest node
     cells_containing   arbitrary points, perhaps in no cell or in two: a ball about each cell
     rasterize          all pixels of an image: scan lines through each cell
 """
@@ -49,7 +49,10 @@ _PIECES = {
 
 _TOLERANCE = 1e-9  # by which a barycentric coordinate may be negative
 _PIXEL_TOLERANCE = 1e-7  # so that round-off cannot drop a pixel that lies on a face
-_WIDE_SEARCH = 512  # nearest nodes
+
+# The nearest nodes in whose cells a `CellSearch` looks, in turn. With 0 it finds only the nodes
+# themselves, and most points are such. Nearly all others lie in a cell of their nearest node.
+SEARCH_WIDTHS = (0, 1, 8, 64, 512, math.inf)
 
 # How much is handled at once, to bound the memory.
 _SEARCH_PAIRS = 20_000  # of a point and a node near it
@@ -159,51 +162,40 @@ class OutsideError(ValueError):
     """A point lies in no cell of the grid. The argument is its list of coordinates."""
 
 
-class Interpolation:
-    """Evaluates P1 functions on a grid at other points, as the transfer to a new mesh needs.
+class CellSearch:
+    """Finds the simplices of a grid that contain some points, as the transfer to a new mesh needs.
 
-    `Interpolation(grid)(points)` is the sparse matrix whose product with the nodal values gives
-    the values at the points. Its rows are barycentric coordinates. It raises `OutsideError` for a
-    point outside the grid, and on quadrilaterals or hexahedra for any point that is not a node.
+    A point within `tolerance` of a node is taken for that node.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, tolerance: float) -> None:
         self._grid = grid
         self._tree = search_tree(grid.points)
-        self._node_tolerance = 1e-11 * np.ptp(grid.points, axis=0).max()
+        self._tolerance = tolerance
 
-    def __call__(self, points: Array) -> "csr_array":
-        from ..support.sparse import rows_matrix
+    def locate(self, points: Array, width: float) -> tuple[Array, Array, Array]:
+        """The points that one of `SEARCH_WIDTHS` finds, their cells' vertices, and λ there."""
+        grid = self._grid
+        corners = grid.dimension + 1
+        if not (width and len(points) and len(grid.cells)):
+            distances, nearest = self._tree.query(points, distance_upper_bound=self._tolerance)
+            hit = np.flatnonzero(np.isfinite(distances))
+            weights = np.tile(np.eye(1, corners), (len(hit), 1))
+            return hit, np.repeat(nearest[hit, None], corners, axis=1), weights
+        if width == math.inf:
+            point, cell = cells_containing(grid.points, grid.cells, points)
+            return self._first_hits(points, point, cell)
 
-        nodes = self._tree.n
-        distance, nearest = self._tree.query(points)
-        width = self._grid.dimension + 1
-        columns = np.repeat(nearest[:, None], width, 1)
-        weights = np.zeros((len(points), width))
-        weights[:, 0] = 1.0
-        # Most points are nodes. Nearly all others lie in a cell of their nearest node.
-        pending = np.flatnonzero(distance > self._node_tolerance)
-        neighbours = 1
-        while len(pending):
-            if neighbours >= 8 * nodes or not self._grid.simplicial:
-                raise OutsideError(points[pending[0]].tolist())
-            count = min(neighbours, nodes)
-            found = np.zeros(len(points), dtype=bool)
-            # A point that a wide search has not found is likely outside: try it alone.
-            alone = neighbours > _WIDE_SEARCH
-            batch = pending[:1] if alone else pending
-            parts = min(len(batch), 1 + len(batch) * count // _SEARCH_PAIRS)
-            for part in np.array_split(batch, parts):
-                near = self._tree.query(points[part], count)[1].reshape(len(part), count)
-                hit, vertices, coordinates = self._search(points[part], near)
-                columns[part[hit]] = vertices
-                weights[part[hit]] = coordinates
-                found[part[hit]] = True
-            pending = pending[~found[pending]]
-            neighbours = 1 if alone and found.any() else 8 * neighbours
-        matrix = rows_matrix(columns, weights, nodes)
-        matrix.eliminate_zeros()
-        return matrix
+        count = min(int(width), len(grid.points))
+        batches = min(len(points), 1 + len(points) * count // _SEARCH_PAIRS)
+        found = []
+        for batch in np.array_split(np.arange(len(points)), batches):
+            near = self._tree.query(points[batch], count)[1].ravel()
+            candidates = self._cells_of_nodes[near]
+            point = np.repeat(batch, np.diff(candidates.indptr[::count]))
+            found.append(self._first_hits(points, point, candidates.indices))
+        hit, vertices, weights = map(np.concatenate, zip(*found, strict=True))
+        return hit, vertices, weights
 
     @cached_property
     def _cells_of_nodes(self) -> "csr_array":
@@ -212,11 +204,9 @@ class Interpolation:
         cells = self._grid.cells
         return rows_matrix(cells, np.ones(cells.shape, dtype=bool), self._tree.n).T.tocsr()
 
-    def _search(self, points: Array, near: Array) -> tuple[Array, Array, Array]:
-        """The points that lie in a cell of their `near` nodes, its vertices, and their weights."""
-        candidates = self._cells_of_nodes[near.ravel()]
-        point = np.repeat(np.arange(len(near)), np.diff(candidates.indptr[:: near.shape[1]]))
-        numbers, cell = np.unique(candidates.indices, return_inverse=True)
+    def _first_hits(self, points: Array, point: Array, cell: Array) -> tuple[Array, Array, Array]:
+        """As `locate`, from pairs of a point and a cell that may contain it."""
+        numbers, cell = np.unique(cell, return_inverse=True)
         cells = self._grid.cells[numbers]
         weights = Barycentric(self._grid.points[cells]).at(points[point], cell)
         inside = np.flatnonzero(weights.min(axis=1) > -_TOLERANCE)

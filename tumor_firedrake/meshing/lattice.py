@@ -5,15 +5,14 @@ Bisection mirrors each cube in its neighbours, so the lumped masses alternate, b
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from ..support.data import Array, Grid
 from ..support.errors import InputError
-from ..support.ranks import Communicator, in_chunks
 
 _ROUNDING = 1e-6
 
@@ -36,23 +35,27 @@ class Lattice:
             raise InputError("refinement.aligned needs a mesh that is cut from equal boxes")
         return cls(lower, sides / 2**levels, np.where(mirrored, lower, (lower + upper) / 2))
 
-    def align(self, grid: Grid, comm: Communicator | None = None) -> Grid:
+    def align(self, grid: Grid, on_any_rank: Callable[[Array], Array]) -> Grid:
         """The grid with the cells of each whole cube replaced in place by as many of equal volume.
 
         Each face is cut from its first node in one order of all nodes, and each cube is the cone
         from its own first node, so neighbours agree. Nodes that touch other cells come first, by
         the parity that bisection goes by.
+
+        `grid` may be one rank's part, if no cube is split between ranks. `on_any_rank` then takes
+        flags at its vertices to those that any rank has set.
         """
         at = (grid.points - self.origin) / self.spacing
         index = np.rint(at).astype(np.int32)
         odd = np.where(np.abs(at - index).max(axis=1) < _ROUNDING, (index % 2).sum(axis=1), -2)
-        cubes, squares = (_whole_cubes(index, odd, s, comm) for s in (grid.cells, grid.facets))
+        cubes, squares = (_whole_cubes(index, odd, s) for s in (grid.cells, grid.facets))
         others = np.ones(len(grid.cells), dtype=bool)
         frozen = np.zeros(len(at), dtype=bool)
         others[cubes[0]] = False
         frozen[grid.cells[others]] = True
+        frozen = on_any_rank(frozen)
         away = np.abs(index - np.rint((self.centre - self.origin) / self.spacing)).sum(axis=1)
-        rank = np.argsort(np.argsort(np.where(frozen, odd, away + 4), kind="stable"))
+        rank = np.argsort(np.lexsort((*index.T, away, np.where(frozen, odd, 4))))
         cells = grid.cells.copy()
         facets = grid.facets.copy()
         for part, (slots, corners) in ((cells, cubes), (facets, squares)):
@@ -85,17 +88,14 @@ def _paths(axes: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
     return fits, paths
 
 
-def _whole_cubes(
-    index: Array, odd: Array, simplices: Array, comm: Communicator | None
-) -> tuple[Array, Array]:
+def _whole_cubes(index: Array, odd: Array, simplices: Array) -> tuple[Array, Array]:
     """The cubes or squares that are cut as bisection does: their simplices' numbers, and corners.
 
     Two corners that share an edge have places that differ in one bit.
     """
     dimension = simplices.shape[1] - 1
     axes = np.ascontiguousarray(index.T)
-    chunks = in_chunks(comm, partial(_paths, axes, odd), simplices)
-    fits, paths = map(np.concatenate, zip(*chunks, strict=True))
+    fits, paths = _paths(axes, odd, simplices)
     count = math.factorial(dimension)
     found = np.flatnonzero(fits)
     diagonals = paths[found, 0].astype(np.int64) * len(index) + paths[found, -1]

@@ -12,7 +12,7 @@ from ..parameters import Box
 from ..support.data import Array, Grid
 from .box import box_grid
 from .cells import cell_sizes
-from .refine import Bisector
+from .netgen_mesh import NetgenMesh
 
 _ROUNDING = 1e-6
 _SEPARATION = 1e-4  # a split node moves this fraction of the way to the centre of its cells
@@ -43,7 +43,7 @@ def voxel_grid(
     cells = lattice.cells[organ.count(lattice.points, lattice.cells)[0] > 0]
     points, cells = _without_unused_nodes(lattice.points @ matrix.T + corner, cells)
     largest = cell_sizes(points, cells).max()
-    bisector = Bisector(Grid(points, cells, cells[:0, 1:], cells[:0, 0]))
+    mesh = NetgenMesh(points, cells)
 
     for level in itertools.count():
         at = (points - corner) @ inverse.T
@@ -54,9 +54,9 @@ def voxel_grid(
         marked[marked] = depths(points[cells[marked]].mean(axis=1)) > level
         if not marked.any():
             break
-        bisector.bisect(marked)
-        points = bisector.points
-        cells = bisector.cells
+        mesh.halve(marked)
+        points = mesh.points
+        cells = mesh.cells
 
     kept = 2 * count >= total
     for level in np.unique(levels[mixed & kept]):

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..meshing.geometry import search_tree
+from ..meshing.search import Cloud
 from ..preconditioners.ilu import block_ilu
 from ..support.data import Array
 from ..support.sparse import rows_matrix
@@ -21,47 +21,59 @@ _MEMORY = 0.8  # a solve's weight after the next
 _EVIDENCE = 40  # iterations to judge by
 
 
-def halving(points: Array, spacing: Array) -> tuple[Array, Array]:
-    """Undo the bisections that led from twice the spacing to this one.
+def halving(points: Array, spacing: Array, comm: MPI.Comm) -> tuple[Array, Array]:
+    """Undo the bisections that led from twice the spacing to this one. Collective.
 
-    Returns which points stay, and the two of those that each point lies midway between.
+    Returns which of this rank's points stay, and the two of all that stay which each point lies
+    midway between. Those are numbered through the ranks in turn.
     """
-    at = (points - points.min(axis=0)) / spacing
+    at = (points - _least(points, comm)) / spacing
     index = np.rint(at)
-    tree = search_tree(at)
     half_edge = index % 2 * np.where(index % 4 == 1, 1, -1)
-    gaps, ends = tree.query([at - half_edge, at + half_edge], distance_upper_bound=2 * _ROUNDING)
+    ends = np.concatenate([at - half_edge, at + half_edge])
+    gaps, _ = Cloud(comm, at).nearest(ends, 2 * _ROUNDING)
     on_lattice = np.abs(at - index).max(axis=1) < _ROUNDING
-    kept = ~(on_lattice & half_edge.any(axis=1) & np.isfinite(gaps).all(axis=0))
-    return kept, (np.cumsum(kept) - 1)[np.where(kept, np.arange(len(points)), ends)].T
+    kept = ~(on_lattice & half_edge.any(axis=1) & np.isfinite(gaps).reshape(2, -1).all(axis=0))
+
+    count = int(kept.sum())
+    numbers = comm.scan(count) - count + np.arange(count)
+    ends = np.where(np.tile(kept, 2)[:, None], np.tile(at, (2, 1)), ends)
+    _, found = Cloud(comm, at[kept], numbers[:, None]).nearest(ends, 2 * _ROUNDING)
+    return kept, found.reshape(2, -1).T.astype(int)
 
 
-def prolongations(own: Array, fields: int, comm: MPI.Comm) -> list[PETSc.Mat]:
+def prolongations(points: Array, fields: int, comm: MPI.Comm) -> list[PETSc.Mat]:
     """From each coarser level to the one above, finest first; none if the nodes are no lattice.
 
-    `own` are this rank's points, in the order of the matrix.
+    `points` are this rank's own, in the order of the matrix.
     """
-    if comm.allreduce(len(own)) <= _FEWEST_NODES:
+    total = comm.allreduce(len(points))
+    if total <= _FEWEST_NODES:
         return []
-    points = np.concatenate(comm.allgather(own))
     found = []
-    mine = np.repeat(np.arange(comm.size), comm.allgather(len(own))) == comm.rank
+    extent = (-_least(-points, comm) - _least(points, comm)).max()
     gaps = np.diff(np.sort(points, axis=0), axis=0)
-    spacing = np.where(gaps > 1e-9 * np.ptp(points), gaps, np.inf).min(axis=0)
+    spacing = _least(np.where(gaps > 1e-9 * extent, gaps, np.inf), comm)
     for _ in range(_MOST_LEVELS):
-        kept, ends = halving(points, spacing)
-        if kept.mean() > _MOST_KEPT:
+        kept, ends = halving(points, spacing, comm)
+        remaining = comm.allreduce(int(kept.sum()))
+        if remaining > _MOST_KEPT * total:
             break
-        rows = rows_matrix(ends[mine], np.full((mine.sum(), 2), 0.5), int(kept.sum()))
+        rows = rows_matrix(ends, np.full(ends.shape, 0.5), remaining)
         rows.sum_duplicates()  # both ends of a point that stays are itself
         rows = sp.kron(rows, sp.eye_array(fields), format="csr")
         points = points[kept]
-        mine = mine[kept]
+        total = remaining
         spacing = 2 * spacing
-        sizes = (rows.shape[0], None), (int(mine.sum()) * fields, None)
+        sizes = (rows.shape[0], None), (len(points) * fields, None)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         found.append(PETSc.Mat().createAIJ(sizes, bsize=fields, csr=csr, comm=comm))
     return found
+
+
+def _least(rows: Array, comm: MPI.Comm) -> Array:
+    """The least entry of each column, over all ranks."""
+    return np.asarray(np.min(comm.allgather(rows.min(axis=0, initial=np.inf)), axis=0))
 
 
 class MultigridChoice:

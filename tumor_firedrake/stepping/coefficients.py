@@ -25,6 +25,7 @@ from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import Expr
 from ..support.functions import Coefficient, fill, flat, is_real
+from ..support.ranks import together
 
 # Values that stand in for those of some of a user's coefficients, as `flat` would give them.
 ControlValues: TypeAlias = Mapping[Coefficient, Array]
@@ -176,23 +177,29 @@ class MeshCoefficients:
     def _as_map(self, value: Map | Array) -> Map:
         if isinstance(value, Map):
             return value
-        points = self.space.grid.points
-        return Map(value, points.min(axis=0), points.max(axis=0))
+        nodes = self.space.nodes
+        axes = nodes.points.T
+        return Map(value, [nodes.min(x) for x in axes], [nodes.max(x) for x in axes])
 
     def _sample(self, value: Map | ByTissue | Array) -> Expr:
-        points = self.space.grid.points  # All of them on all ranks, so that none raises alone.
+        points = self.space.nodes.points
         if not isinstance(value, ByTissue):
-            return self._nodal_function(self._as_map(value).at(points))
+            image = self._as_map(value)
+            with together(self.space.comm):
+                values = image.at(points)
+            return self._nodal_function(values)
+        with together(self.space.comm):
+            fractions = value.weights(points)
         total = sum(
             self.local(tissue, value.values[tissue]) * self._nodal_function(fraction)
-            for tissue, fraction in value.weights(points).items()
+            for tissue, fraction in fractions.items()
         )
         tensor = 1 if value.tensor is None else self.local("tensor", value.tensor)
         return ufl.as_ufl(total * tensor)
 
     def _nodal_function(self, values: Array) -> fd.Function:
         function = self.function(self.space.of("CG", 1, values.shape[1:]))
-        return fill(function, values[self.space.index].ravel())
+        return fill(function, values.ravel())
 
 
 def _terminals(form: ufl.Form | Expr) -> list[Expr]:

@@ -53,7 +53,7 @@ class Discretization:
         self._presets = Presets(
             fields=len(self._model_fields),
             obstacle=bool(model.continuation()),
-            dimension=space.grid.dimension,
+            dimension=space.nodes.dimension,
             ranks=space.comm.size,
             coupled=len(self._coupled),
         )

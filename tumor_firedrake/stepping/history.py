@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ..meshing.space import Nodes
-from ..models.base import SIGMA, U
+from ..meshing.nodes import Nodes
+from ..models.base import U
 from ..models.schemes import lagrange
 from ..support.data import Array, Snapshot
 
@@ -55,10 +55,8 @@ class History:
         return History(self.times, (fields, *self.values[1:]))
 
     def snapshot(self, step: int, nodes: Nodes, names: Sequence[str]) -> Snapshot:
-        """The latest fields on the whole mesh."""
-        u, w, sigma, *further = nodes.gather(self.latest)
-        species = dict(zip(names[SIGMA + 1 :], further, strict=True))
-        return Snapshot(step, self.time, nodes.grid.points, nodes.grid.cells, u, w, sigma, species)
+        """The latest fields on the whole mesh, on every rank."""
+        return Snapshot.of(step, self.time, nodes.whole_grid(), names, nodes.gather(self.latest))
 
     def guess(self, tau: float, comm: MPI.Comm, *, obstacle: bool = False) -> Array:
         """The fields extrapolated by τ, as a first guess for Newton's method.

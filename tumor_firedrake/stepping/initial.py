@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import VectorElement
+from mpi4py import MPI
 from scipy.ndimage import binary_erosion
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
@@ -16,7 +17,7 @@ from ufl.domain import extract_domains
 
 from ..maps import Map
 from ..meshing.refine import interface_points
-from ..meshing.space import grid_of
+from ..meshing.space import Space, part_of
 from ..models import Model
 from ..shapes import Shape
 from ..support.data import Array, Grid
@@ -24,6 +25,7 @@ from ..support.errors import InputError
 from ..support.forms import Expr
 from ..support.functions import is_real
 from ..support.pointwise import Nodal, NotNodalError
+from ..support.ranks import concatenated, rows_of_rank, together
 from .spatial_data import Datum, Formula
 
 # What a field can be given as. A function takes the coordinates x and returns UFL.
@@ -73,12 +75,29 @@ def starting_shapes(
     return shapes | {s.name: as_shape(f"{s.name}.initial", s.initial, grid) for s in model.species}
 
 
-def profile(name: str, shape: Shape, points: Array, epsilon: float) -> Array:
-    """A shape's values at some points. It raises under the given name unless all are finite."""
-    values = shape.profile(points, epsilon)
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} is not finite at {points[~np.isfinite(values)][0].tolist()}")
+def profile(name: str, shape: Shape, points: Array, epsilon: float, comm: MPI.Comm) -> Array:
+    """A shape's values at this rank's points. All ranks raise, naming it, unless all are finite."""
+    with together(comm):
+        is_collective = isinstance(shape, _FiniteElement)
+        values = shape.profile(points, epsilon) if len(points) or is_collective else np.empty(0)
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} is not finite at {points[~np.isfinite(values)][0].tolist()}")
     return values
+
+
+def nodal_profile(name: str, shape: Shape, space: Space, epsilon: float) -> Array:
+    """A shape's values at the own nodes. A function on the same mesh needs no search for them."""
+    if isinstance(shape, _FiniteElement) and shape.mesh is space.mesh:
+        values = fd.Function(space.V).interpolate(shape.function).dat.data_ro.copy()
+        if not space.nodes.any(~np.isfinite(values)):
+            return values
+    return profile(name, shape, space.nodes.points, epsilon, space.comm)
+
+
+def own_seeds(shape: Shape, dimension: int, comm: MPI.Comm) -> Array:
+    """This rank's share of the points on a shape's outline."""
+    seeds = shape.seeds(dimension)
+    return seeds[rows_of_rank(len(seeds), comm)].copy()
 
 
 def data_of(shape: Shape, epsilon: float, *, is_phase: bool) -> Datum | None:
@@ -98,9 +117,9 @@ def differentiable_expression(shape: Shape) -> Expr | None:
     return data if isinstance(data, Expr) and extract_coefficients(data) else None
 
 
-def indicator(region: Shape, points: Array, epsilon: float) -> Array:
+def indicator(region: Shape, points: Array, epsilon: float, comm: MPI.Comm) -> Array:
     """A smooth step from 0 outside a region to 1 inside, of the interface's width."""
-    return np.clip((1 + profile("where", region, points, epsilon)) / 2, 0, 1)
+    return np.clip((1 + profile("where", region, points, epsilon, comm)) / 2, 0, 1)
 
 
 def argument_name(field: str) -> str:
@@ -134,7 +153,7 @@ class _FiniteElement(Shape):
     def __init__(self, name: str, data: Expr, mesh: fd.MeshGeometry) -> None:
         self.data = data
         self._name = name
-        self._mesh = mesh
+        self.mesh = mesh
         self.function = data
         if not isinstance(data, fd.Function):
             x = dict.fromkeys(extract_type(data, ufl.SpatialCoordinate), fd.SpatialCoordinate(mesh))
@@ -143,11 +162,15 @@ class _FiniteElement(Shape):
 
     def profile(self, points: Array, epsilon: float) -> Array:
         try:
-            return np.array(fd.PointEvaluator(self._mesh, points).evaluate(self.function))
+            evaluator = fd.PointEvaluator(self.mesh, points, redundant=False)
+            return np.array(evaluator.evaluate(self.function))
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise InputError(f"the mesh of {self._name} does not cover the domain") from error
 
     def seeds(self, dimension: int) -> Array:
         """The vertices of its own cells in which it changes sign."""
-        grid = grid_of(self._mesh)
-        return interface_points(grid, np.sign(self.profile(grid.points, 0.0))[None], 0.5)
+        space = Space(part_of(self.mesh), self.mesh)
+        nodes = space.nodes
+        values = fd.Function(space.V).interpolate(self.function).dat.data_ro
+        found = interface_points(nodes.part.grid, np.sign(nodes.at_vertices(values))[None], 0.5)
+        return concatenated(nodes.comm, found)

@@ -95,7 +95,7 @@ class Integrator:
         """Take one step, which ends at `until` or at a switch rather than pass it."""
         started = perf_counter()
         solution = self._solution
-        grid = solution.grid
+        mesh = solution.nodes.part
         if self._calendar.jumps_at(self.report.time):
             self.restart()
         if self.report.step:
@@ -108,7 +108,7 @@ class Integrator:
         if self.resect():
             self.restart()
 
-        remeshed = solution.grid is not grid
+        remeshed = solution.nodes.part is not mesh
         self._report(self.report.step + 1, step.tau, step.iterations, remeshed, started)
         change = self._strategy.review(step.tau, step.iterations["phase"])
         if change:
@@ -214,8 +214,8 @@ class Integrator:
         self._monitor.observe(nodes, before, after)
         has_aim = self._domain.given_refinement.aim and self.setting.simplicial
         if has_aim and self.report.step % _FIELD_CHECK == 0:
-            gradients = self._marking.gradient_sizes(nodes.grid, nodes.gather(after.latest[U]))
-            self._monitor.check_profile(nodes, after, nodes.own(gradients))
+            gradients = self._marking.gradient_sizes(nodes, after.latest[U])
+            self._monitor.check_profile(nodes, after, gradients)
 
     def _say_trouble(self, text: str) -> None:
         self._log.say(f"Step {self.report.step + 1}: {text}.", logging.WARNING)
@@ -327,8 +327,8 @@ class Integrator:
         self._start_monitor(initial, domain)
         self._monitor.restore(arrays.get("outline_error"))
 
-    def state(self) -> State:
-        """All that `restore` needs."""
+    def state_rows(self) -> State:
+        """This rank's rows of the state that `restore` needs; see `State.rows`."""
         report = self.report
         arrays = self._adaptivity.arrays() | {
             "report": np.array(astuple(report), dtype=float),
@@ -340,7 +340,7 @@ class Integrator:
             "tolerance_factor": np.array(self._monitor.tolerance_factor(report.time)),
             "outline_error": self._monitor.error.array(),
         }
-        return State(report.step, report.time, self._solution.grid, arrays)
+        return State(report.step, report.time, self._solution.nodes.rows(), arrays)
 
     def _start_monitor(self, initial: Shape, domain: Box | Grid) -> None:
         """Begin to watch the run, and warn of what is doubtful from the start."""
@@ -401,7 +401,7 @@ class Integrator:
         return replace(
             report,
             time=time,
-            nodes=len(nodes.grid.points),
+            nodes=nodes.count,
             u_min=nodes.min(latest[U]),
             u_max=nodes.max(latest[U]),
             tumor_volume=nodes.integrate((1 + latest[U]) / 2),

@@ -6,20 +6,23 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..maps import Map
 from ..meshing.demand import Demand, GradientJumps, Scan
 from ..meshing.domain import Domain
+from ..meshing.nodes import Nodes
 from ..meshing.refine import oversized_cells
-from ..meshing.space import Space, grid_of
+from ..meshing.space import Space, part_of
 from ..models import Model
 from ..models.base import SIGMA
 from ..shapes import Shape
 from ..shapes.base import point_text
-from ..support.data import Array, Grid
+from ..support.data import Array
 from ..support.errors import InputError
 from ..support.forms import lumped
 from ..support.functions import flat
+from ..support.ranks import concatenated
 from .discretization import Discretization
 from .initial import data_of
 from .spatial_data import Datum, Formula
@@ -56,7 +59,7 @@ class Marking:
         self._time = fd.Constant(0.0)
         self._watched: list[_Watched] = []
         self._in_force: list[Demand] = []
-        self._jumps: tuple[Grid, GradientJumps] | None = None
+        self._jumps: tuple[Nodes, GradientJumps] | None = None
 
     @property
     def _tolerance(self) -> float | None:
@@ -92,58 +95,59 @@ class Marking:
         """What the data asked for at the last look."""
         return self._union(self._in_force)
 
-    def of_fields(self, grid: Grid, fields: Array) -> Demand:
-        """What σ and the species ask for, given at all points of a grid."""
+    def of_fields(self, nodes: Nodes, fields: Array) -> Demand:
+        """What σ and the species ask for, given at the own nodes."""
         if not self._tolerance:
             return self._union([])
-        sizes = self._sizes_for(grid, fields)
-        return Demand(grid.points, sizes).where(sizes < self._domain.coarse_size)
+        sizes = self._sizes_for(nodes, fields)
+        return Demand(nodes.points, sizes).where(sizes < self._domain.coarse_size)
 
-    def fields_outgrow(self, grid: Grid, fields: Array) -> bool:
-        """Whether σ or a species needs finer cells than the grid has."""
-        sizes = self._sizes_for(grid, fields)
-        return bool((self._jumps_on(grid).sizes > _OVERSIZE * sizes).any())
+    def fields_outgrow(self, nodes: Nodes, fields: Array) -> bool:
+        """Whether σ or a species needs finer cells than the mesh has."""
+        sizes = self._sizes_for(nodes, fields)
+        return nodes.any(self._jumps_on(nodes).sizes > _OVERSIZE * sizes)
 
-    def data_outgrow(self, grid: Grid, time: float) -> bool:
-        """Whether a datum has switched on or changed, and needs finer cells than the grid has."""
+    def data_outgrow(self, nodes: Nodes, time: float) -> bool:
+        """Whether a datum has switched on or changed, and needs finer cells than the mesh has."""
         before = self._in_force
         self._in_force = self._active_demands(time)
         new = [one for one in self._in_force if not any(one is old for old in before)]
-        return self.outgrows(grid, self._union(new))
+        return bool(new) and self.outgrows(nodes, self._union(new))
 
-    def outgrows(self, grid: Grid, demand: Demand) -> bool:
-        """Whether the grid is to be refined for a demand. A fixed one gets a warning instead."""
-        if not len(demand):
+    def outgrows(self, nodes: Nodes, demand: Demand) -> bool:
+        """Whether the mesh is to be refined for a demand. A fixed one gets a warning instead."""
+        smallest = demand.smallest(nodes.comm)
+        if smallest == np.inf:
             return False
         if self._domain.refinement:
-            return bool(oversized_cells(grid, demand, _OVERSIZE).any())
-        if _OVERSIZE * demand.sizes.min() < self._domain.fine_size:
+            return nodes.any(oversized_cells(nodes.part, demand, _OVERSIZE))
+        if _OVERSIZE * smallest < self._domain.fine_size:
+            place = concatenated(nodes.comm, demand.points[demand.sizes == smallest][:1])[0]
             self._warn(
                 "data",
-                f"A source, coefficient or initial value near "
-                f"{point_text(demand.points[demand.sizes.argmin()])} needs cells of "
-                f"{demand.sizes.min():.2g}, and this mesh is fixed. Its integral may be wrong. "
+                f"A source, coefficient or initial value near {point_text(place)} needs cells of "
+                f"{smallest:.2g}, and this mesh is fixed. Its integral may be wrong. "
                 "Give a coarser mesh of triangles or tetrahedra, which is then refined.",
             )
         return False
 
-    def gradient_sizes(self, grid: Grid, values: Array) -> Array:
-        """The size of a field's gradient about each point of a grid."""
-        return self._jumps_on(grid).gradient_sizes(values)
+    def gradient_sizes(self, nodes: Nodes, values: Array) -> Array:
+        """The size of a field's gradient about each own node."""
+        return self._jumps_on(nodes).gradient_sizes(values)
 
     def forget(self) -> None:
         """Drop all that was found for the former tolerance and sizes."""
         for watched in self._watched:
             watched.demand = None
 
-    def _sizes_for(self, grid: Grid, fields: Array) -> Array:
+    def _sizes_for(self, nodes: Nodes, fields: Array) -> Array:
         """The fields keep cells that are finer than the interface's, but call for no new ones."""
         assert self._tolerance is not None
-        jumps = self._jumps_on(grid)
+        jumps = self._jumps_on(nodes)
         floors = [0.0, *(species.floor for species in self._model.species)]
-        sizes = np.full(len(grid.points), np.inf)
+        sizes = np.full(len(nodes.points), np.inf)
         for values, floor in zip(fields[SIGMA:], floors, strict=True):
-            allowed = self._tolerance * max(np.abs(values).max(), floor)
+            allowed = self._tolerance * max(nodes.max(np.abs(values)), floor)
             sizes = np.minimum(sizes, jumps.sizes_for(values, allowed))
         fine_size = self._domain.fine_size
         further_levels = np.floor(np.log2(fine_size / jumps.sizes) + 0.01).clip(0)
@@ -180,7 +184,7 @@ class Marking:
         demand = demand.where(demand.sizes < self._domain.coarse_size)
         if watched.is_mark:
             demand = demand.at_least(fine_size)
-        if watched.on_boundary and len(demand):
+        if watched.on_boundary:
             demand = demand.where(self._domain.near_boundary(demand.points, 2 * demand.sizes))
         return self._affordable(demand)
 
@@ -191,7 +195,7 @@ class Marking:
         function = datum.at if isinstance(datum, Formula) else datum
         if isinstance(datum, Map):  # it holds nothing narrower than its own grid
             width = max(width, float(np.linalg.norm(datum.affine[:-1, :-1], axis=0).min()))
-        scan = Scan(lower, upper, width)
+        scan = Scan(lower, upper, width, self._domain.comm)
         if scan.width > max(width, epsilon):
             self._warn(
                 "scan",
@@ -209,10 +213,10 @@ class Marking:
         """A Firedrake function is judged on its own mesh, by its means about the vertices."""
         mesh = function.function_space().mesh()
         try:
-            grid = grid_of(mesh) if len(function.function_space()) == 1 else None
+            part = part_of(mesh) if len(function.function_space()) == 1 else None
         except InputError:
-            grid = None
-        if grid is None or not grid.simplicial:
+            part = None
+        if part is None or not part.grid.simplicial:
             self._warn(
                 "function",
                 f"The mesh is not adapted to {function.name()}, which is not a plain function on "
@@ -220,38 +224,44 @@ class Marking:
             )
             return self._union([])
         assert self._tolerance is not None
-        space = Space(grid, mesh)
-        jumps = GradientJumps(grid)
-        sizes = np.full(len(grid.points), np.inf)
+        space = Space(part, mesh)
+        nodes = space.nodes
+        jumps = GradientJumps(nodes)
+        sizes = np.full(len(nodes.points), np.inf)
         for index in np.ndindex(function.ufl_shape):
             moments = (function[index] if index else function) * fd.TestFunction(space.V)
-            values = fd.assemble(moments * lumped(mesh)).dat.data_ro / space.mass
-            mean = space.integrate(np.abs(values)) / space.integrate(np.ones_like(values))
-            allowed = self._tolerance * min(space.max(np.abs(values)), 10 * mean)
-            sizes = np.minimum(sizes, jumps.sizes_for(space.gather(values), allowed))
+            values = fd.assemble(moments * lumped(mesh)).dat.data_ro / nodes.mass
+            mean = nodes.integrate(np.abs(values)) / nodes.integrate(np.ones_like(values))
+            allowed = self._tolerance * min(nodes.max(np.abs(values)), 10 * mean)
+            sizes = np.minimum(sizes, jumps.sizes_for(values, allowed))
         # Cells as fine as its own lose nothing of it.
-        return Demand(grid.points, sizes).at_least(np.minimum(jumps.sizes, self._domain.fine_size))
+        sizes = np.maximum(sizes, np.minimum(jumps.sizes, self._domain.fine_size))
+        if MPI.Comm.Compare(mesh.comm, self._domain.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return Demand(nodes.points, sizes)
+        return Demand(concatenated(mesh.comm, nodes.points), concatenated(mesh.comm, sizes))
 
     def _affordable(self, demand: Demand) -> Demand:
         """The demand, with its smallest cells made larger until its nodes are within the limit."""
+        comm = self._domain.comm
         wanted = demand
-        while len(demand) and demand.nodes() > _DATA_FRACTION * self._most_nodes:
-            if demand.sizes.min() > self._domain.coarse_size:
+        while demand.nodes(comm) > _DATA_FRACTION * self._most_nodes:
+            smallest = demand.smallest(comm)
+            if smallest > self._domain.coarse_size:
                 break
-            demand = demand.at_least(2 * demand.sizes.min())
+            demand = demand.at_least(2 * smallest)
         if demand is not wanted:
             self._warn(
                 "data",
-                f"A source, coefficient or initial value needs cells of {wanted.sizes.min():.2g} "
-                f"and gets {demand.sizes.min():.2g}, to stay within limits.nodes. Its integral may "
-                "be wrong. Smooth it, or raise that limit.",
+                "A source, coefficient or initial value needs cells of "
+                f"{wanted.smallest(comm):.2g} and gets {demand.smallest(comm):.2g}, to stay within "
+                "limits.nodes. Its integral may be wrong. Smooth it, or raise that limit.",
             )
         return demand
 
-    def _jumps_on(self, grid: Grid) -> GradientJumps:
-        if self._jumps is None or self._jumps[0] is not grid:
+    def _jumps_on(self, nodes: Nodes) -> GradientJumps:
+        if self._jumps is None or self._jumps[0] is not nodes:
             self._jumps = None  # first, to free its memory
-            self._jumps = grid, GradientJumps(grid)
+            self._jumps = nodes, GradientJumps(nodes)
         return self._jumps[1]
 
     def _union(self, demands: list[Demand]) -> Demand:

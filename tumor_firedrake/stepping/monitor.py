@@ -7,7 +7,7 @@ import numpy as np
 
 from ..accuracy.choice import GRADES
 from ..meshing.domain import Domain
-from ..meshing.space import Nodes
+from ..meshing.nodes import Nodes
 from ..models import Model
 from ..models.base import U
 from ..parameters import MeshLimits
@@ -82,7 +82,7 @@ class Monitor:
         self.error.update(nodes, before, after, self._size)
         self._check_range(nodes, after)
         if self._judges_outline and self._is_under_way(after.time):
-            self._check_outline(after.time, len(nodes.grid.points))
+            self._check_outline(after.time, nodes.count)
 
     def check_profile(self, nodes: Nodes, history: History, gradients: Array) -> None:
         """Compare |∇u| with that of the flat interface for which the cells were chosen.
@@ -95,7 +95,7 @@ class Monitor:
         ratios = self._epsilon * gradients / self._profile.slope_at(u)
         flat = nodes.integrate(core & (ratios < _FLAT))
         self._least_flat = min(self._least_flat, flat)  # the first values may be flat too
-        if flat > self._least_flat + (_SHEET * self._epsilon) ** nodes.grid.dimension:
+        if flat > self._least_flat + (_SHEET * self._epsilon) ** nodes.dimension:
             self._warn(
                 "sheet",
                 f"At t = {history.time:.4g} a sheet or pocket is forming that is thinner than the "

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ..meshing.space import Nodes, Space
+from ..meshing.space import Space
 from ..meshing.transfer import Transfer
 from ..models import Weights
 from ..models.base import U
@@ -25,7 +25,7 @@ from ..support.functions import Coefficient, flat
 from .coefficients import ControlValues
 from .discretization import Discretization
 from .history import History
-from .initial import indicator, profile
+from .initial import indicator, nodal_profile
 from .inputs import Combination
 from .strategy import SolverChoice
 from .subproblems import LumpedProjection, Subproblem
@@ -153,18 +153,12 @@ class Restart(Sweep):
 
 @dataclass(eq=False)
 class Remesh(Operation):
-    """Carry the whole history from the `old` mesh to the `new`.
+    """Carry the whole history from one mesh to the next."""
 
-    In a live run `Solution.move_to` does the same, since the new mesh does not exist before.
-    """
-
-    old: Nodes
-    new: Nodes
     transfer: Transfer
 
     def apply(self, history: History, controls: ControlValues) -> History:
-        moved = self.transfer.apply(self.old.gather(np.array(history.values)))
-        return History(history.times, tuple(self.new.own(moved)))
+        return History(history.times, tuple(self.transfer.apply(np.array(history.values))))
 
 
 @dataclass(eq=False)
@@ -240,7 +234,7 @@ class Assign(Operation):
         """χ at this rank's nodes."""
         if self.where is None:
             return 1.0
-        return self.space.own(indicator(self.where, self.space.grid.points, epsilon))
+        return indicator(self.where, self.space.nodes.points, epsilon, self.space.comm)
 
     def blended(self, f: Array, controls: ControlValues, epsilon: float) -> Array:
         """χ g + (1 − χ) f, for profiles of the width ε."""
@@ -248,6 +242,6 @@ class Assign(Operation):
             self.expression.load_proxies(controls)
             g = self.expression.values()
         else:
-            g = self.space.own(profile(self.name, self.shape, self.space.grid.points, epsilon))
+            g = nodal_profile(self.name, self.shape, self.space, epsilon)
         chi = self.indicator(epsilon)
         return chi * g + (1 - chi) * f

@@ -14,7 +14,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from ..meshing.space import Nodes
+from ..meshing.nodes import Nodes
 from ..models import Model
 from ..models.base import SIGMA, U
 from ..shapes.profile import DOUBLE_WELL, Pattern, profile_of

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..meshing.domain import Domain
-from ..meshing.space import Nodes
-from ..meshing.transfer import Transfer
+from ..meshing.nodes import Nodes
+from ..meshing.part import Part
+from ..meshing.space import Space
+from ..meshing.transfer import Locator, Transfer
 from ..models import Model
 from ..models.base import SIGMA
 from ..shapes import Shape
 from ..support.conservation import CorrectionWeight, along_interface, in_proportion
-from ..support.data import Array, Grid
 from ..support.errors import InputError, StepFailure
 from .boundary import Boundary
 from .discretization import Discretization
@@ -61,21 +61,12 @@ class Solution:
         self._garbage = Garbage()
 
     @property
-    def grid(self) -> Grid:
-        """The whole mesh as arrays."""
-        return self.nodes.grid
-
-    @property
     def discretization(self) -> Discretization:
         """The model on the current mesh."""
         if self._discretization is None:
-            self.place(self.grid, self.history.times, self.whole_history())
+            self.take_over(self.nodes.part, Locator(self.nodes), self.history)
         assert self._discretization is not None
         return self._discretization
-
-    def whole_history(self) -> Array:
-        """The history at all points of the grid, in the shape (times, fields, points)."""
-        return self.nodes.gather(np.array(self.history.values))
 
     def attempt(self, operation: Operation) -> History:
         """The history that an operation would leave; or StepFailure."""
@@ -114,34 +105,42 @@ class Solution:
         for operation, after in zip(operations, histories[1:], strict=True):
             self.accept(operation, after)
 
-    def place(self, grid: Grid, times: Array, values: Array, *, named: bool = True) -> None:
-        """Build the mesh of a grid, and take a history that is given at all its points.
+    def start_on(self, part: Part) -> None:
+        """Build a first mesh, which has Firedrake's default name, with all fields 0."""
+        self.discard_mesh()
+        space = self.domain.space(part)
+        fields = np.zeros((len(self.model.field_names), len(space.nodes.mass)))
+        self._install(space, History.single(0.0, fields))
+
+    def take_over(self, part: Part, old: Locator, history: History, *, named: bool = True) -> None:
+        """Build a mesh that has the same nodes as an old one, and take the history from there.
 
         A mesh that is not `named` has Firedrake's default name.
         """
-        space = self.domain.space(grid, time=float(times[0]) if named else None)
-        discretization = Discretization(self.model, space, self._scheme, self._boundary)
-        history = History(times, tuple(space.own(values)))
-        self._discretization = discretization
-        self.nodes = space.nodes
-        self.history = history
+        space = self.domain.space(part, time=history.time if named else None)
+        interpolation = old.interpolation(space.nodes.points, nodes_only=True)
+        values = interpolation.apply(np.array(history.values))
+        self._install(space, History(history.times, tuple(values)))
 
-    def move_to(self, grid: Grid, interpolation: sp.csr_array) -> None:
-        """Carry the history to a new grid, given the interpolation to its points."""
-        self.discard_mesh()
-        old = self.nodes
-        before = self.history
-        transfer = self.transfer(old.grid, grid, interpolation)
-        self.place(grid, before.times, transfer.apply(self.whole_history()))
-        self._tell(Remesh(old, self.nodes, transfer), before)
-
-    def transfer(self, old: Grid, new: Grid, interpolation: sp.csr_array) -> Transfer:
-        """The transfer that keeps the integral of each field with a time derivative."""
+    def carry_over(
+        self, part: Part, old: Locator, history: History, *, named: bool = True
+    ) -> Remesh:
+        """Likewise for other nodes. Each field with a time derivative keeps its integral."""
+        space = self.domain.space(part, time=history.time if named else None)
         weights: dict[str, CorrectionWeight]
         weights = dict.fromkeys(self.model.transient_names, in_proportion)
         weights["u"] = along_interface
         by_field = [weights.get(name) for name in self.model.field_names]
-        return Transfer.between(old, new, interpolation, by_field)
+        interpolation = old.interpolation(space.nodes.points)
+        remesh = Remesh(Transfer(interpolation, old.nodes, space.nodes, by_field))
+        self._install(space, remesh.apply(history, {}))
+        return remesh
+
+    def move_to(self, part: Part, present: Locator) -> None:
+        """Carry the history from the present mesh to a new one."""
+        self.discard_mesh()
+        before = self.history
+        self._tell(self.carry_over(part, present, before), before)
 
     def discard_mesh(self) -> None:
         """Free the Firedrake mesh and its solvers. They are built again when needed."""
@@ -153,7 +152,12 @@ class Solution:
             observer.mesh_discarded()
         discretization.close()
         del discretization
-        self._garbage.add(len(self.grid.cells), self.nodes.comm)
+        self._garbage.add(len(self.nodes.part.grid.cells), self.nodes.comm)
+
+    def _install(self, space: Space, history: History) -> None:
+        self._discretization = Discretization(self.model, space, self._scheme, self._boundary)
+        self.nodes = space.nodes
+        self.history = history
 
     def _assignment(self, name: str, shape: Shape, where: Shape | None) -> Assign:
         discretization = self.discretization

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..meshing.space import Nodes
+from ..meshing.nodes import Nodes
 from ..models.base import SIGMA, Model, U
 from ..models.schemes import lagrange
 from ..parameters import TimeStepping

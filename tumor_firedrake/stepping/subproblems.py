@@ -95,11 +95,11 @@ class LumpedProjection(Subproblem):
 
     def values(self) -> Array:
         """f at this rank's own nodes."""
-        return self._assemble().dat.data_ro / self.space.mass
+        return self._assemble().dat.data_ro / self.space.nodes.mass
 
     def solve(self, guess: Array, choice: SolverChoice) -> tuple[Array, Iterations]:
         values = self.values()
-        if self.space.any(~np.isfinite(values)):
+        if self.space.nodes.any(~np.isfinite(values)):
             raise StepFailure(f"{self.name} is not finite")
         return values[None], Iterations()
 
@@ -220,7 +220,7 @@ class VariationalSubproblem(Subproblem):
         settings = settings_for(self.name, preset, options, command_line=not choice.is_fallback)
         kind = InexactNewton if settings.interleaves else Newton
         if self._phase is None:
-            return kind(self.form, self.z, settings, mass=self.space.mass, bcs=self.bcs)
+            return kind(self.form, self.z, settings, mass=self.space.nodes.mass, bcs=self.bcs)
         F = self.form
         if settings.layout == "saddle":
             F = self.inputs.coefficients.localized(self._phase.saddle_form())
@@ -228,7 +228,7 @@ class VariationalSubproblem(Subproblem):
             F,
             self.z,
             settings,
-            mass=self.space.mass,
+            mass=self.space.nodes.mass,
             bcs=self.bcs,
             appctx={"tau": self.inputs.tau, "parameters": self.inputs.k},
             conserved=self._phase.conserved,

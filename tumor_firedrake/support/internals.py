@@ -110,17 +110,22 @@ def fresh_jacobian(solver: fd.NonlinearVariationalSolver) -> Iterator[tuple[PETS
         yield operators
 
 
+def node_numbers(V: fd.functionspaceimpl.WithGeometry) -> Array:
+    """The global number of each of this rank's nodes in a scalar space, with the halo last."""
+    return V.dof_dset.lgmap.indices
+
+
 def cells_by_vertex(mesh: fd.MeshGeometry) -> Array:
     """For each of this rank's own cells, the global numbers of its vertices in FIAT's order."""
     V = fd.FunctionSpace(mesh, "CG", 1)
-    return V.dof_dset.lgmap.indices[V.cell_node_map().values]
+    return node_numbers(V)[V.cell_node_map().values]
 
 
 def facets_by_vertex(mesh: fd.MeshGeometry, tag: int) -> Array:
     """Likewise for the exterior facets of a simplicial mesh that have a tag."""
     V = fd.FunctionSpace(mesh, "CG", 1)
     exterior = mesh.exterior_facets
-    of_cell = V.dof_dset.lgmap.indices[V.exterior_facet_node_map().values]
+    of_cell = node_numbers(V)[V.exterior_facet_node_map().values]
     corners = of_cell.shape[1]
     opposite = exterior.local_facet_dat.data_ro.reshape(-1, 1)
     of_facet = of_cell[np.arange(corners) != opposite].reshape(-1, corners - 1)

@@ -1,25 +1,24 @@
 """Keeping MPI ranks in step: work that one does or all share, and signals that any may get."""
 
-import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 from types import FrameType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
+
+import numpy as np
 
 from .data import Array
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm as Communicator
+    from mpi4py.util import pkl5
 else:  # importing mpi4py would start MPI, which commands that only read a case do without
     Communicator = object
 
 T = TypeVar("T")
-
-_BLOCK = 32_768  # rows at most, so that each rank gets some from everywhere
-_FEWEST_SHARED = 256  # rows for each rank
 
 # mpiexec passes SIGUSR1 on without killing the ranks a second later, as it does for the others.
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -42,39 +41,47 @@ def on_root(comm: Communicator, function: Callable[[], T]) -> T:
     """Call a function on rank 0. Every rank gets its result or raises its exception."""
     if comm.size == 1:
         return function()
-    if comm.rank != 0:
-        result, failure = comm.bcast(None)
-        if failure is not None:
-            raise failure
-        return result
+    with together(comm):
+        result = function() if comm.rank == 0 else None
+    shared = _without_size_limit(comm).bcast(result)
+    return cast(T, result if comm.rank == 0 else shared)
+
+
+@contextmanager
+def together(comm: Communicator) -> Iterator[None]:
+    """If the block raises on any rank, it does on all. It must not wait for other ranks."""
+    if comm.size == 1:
+        yield
+        return
     try:
-        result = function()
+        yield
     except Exception as error:
-        comm.bcast((None, error))
+        comm.allreduce(1)
+        comm.allgather(error)
         raise
-    comm.bcast((result, None))
-    return result
+    if comm.allreduce(0):
+        raise next(error for error in comm.allgather(None) if error is not None)
 
 
-def in_chunks(comm: Communicator | None, function: Callable[[Array], T], rows: Array) -> list[T]:
-    """A function of chunks of an array that every rank knows. All get all results, or all raise.
+def rows_of_rank(count: int, comm: Communicator) -> slice:
+    """This rank's rows, if so many are dealt out evenly and in order."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
-    The function must not be collective. Without a communicator there is one chunk.
-    """
-    if comm is None or comm.size == 1 or len(rows) < _FEWEST_SHARED * comm.size:
-        return [function(rows)]
-    count = comm.size * math.ceil(len(rows) / (comm.size * _BLOCK))
-    ends = [len(rows) * n // count for n in range(count + 1)]
-    mine: list[T] | Exception
-    try:
-        mine = [function(rows[ends[n] : ends[n + 1]]) for n in range(comm.rank, count, comm.size)]
-    except Exception as error:
-        mine = error
-    of_ranks = comm.allgather(mine)
-    for results in of_ranks:
-        if isinstance(results, Exception):
-            raise results
-    return [block for turn in zip(*of_ranks, strict=True) for block in turn]
+
+def concatenated(comm: Communicator, rows: Array, *, root_only: bool = False) -> Array:
+    """The rows of all ranks in turn. With `root_only`, ranks other than 0 get none."""
+    if comm.size == 1:
+        return rows
+    large = _without_size_limit(comm)
+    parts = large.gather(rows) if root_only else large.allgather(rows)
+    return np.concatenate(parts or [rows[:0]])
+
+
+def _without_size_limit(comm: Communicator) -> "pkl5.Intracomm":
+    """The communicator with collectives for objects that may exceed 2 GiB."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Verifying a `Simulation` that a script has made, of any model."""
 
+from dataclasses import replace
 from typing import Any
 
 import pyadjoint
@@ -23,10 +24,12 @@ def verify_simulation(simulation: Simulation) -> dict[str, Any]:
     origin = simulation._origin
     origin.check()
     setting = simulation._setting
+    if simulation._domain.own_mesh is not None:  # the repeat refines the whole of it
+        setting = replace(setting, domain=simulation._solution.nodes.whole_grid())
     end = RunEnd(
         snapshot, simulation.report, setting.domain, simulation.refinement, simulation.stepping
     )
-    end = end.as_refined(simulation.state().arrays)
+    end = end.as_refined(simulation._state_rows().arrays)
     domain, refinement, time = finer_choice(setting, end, origin.arguments["limits"])
     repeat = Simulation(
         **origin.arguments,

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from ...meshing.space import Nodes
+from ...meshing.nodes import Nodes
 from ...shapes import Field, Shape
 from ...support.data import Array
 
@@ -29,7 +29,7 @@ class ShapeMisfit:
     """
 
     def __init__(self, shape: Shape, nodes: Nodes, epsilon: float) -> None:
-        points = nodes.grid.points[nodes.index]
+        points = nodes.points
         # The cache holds ε and the two values of a central difference about it.
         self._profile = functools.lru_cache(3)(functools.partial(shape.profile, points))
         self._is_outline = not isinstance(shape, Field)
