@@ -1,8 +1,11 @@
 """Small problems that the tests share, with every parameter away from its default."""
 
 import numpy as np
+from mpi4py import MPI
 
 from tumor_firedrake import GLSS, HKNZ, Balls, Box, Simulation, TimeStepping
+from tumor_firedrake.meshing.nodes import Nodes
+from tumor_firedrake.meshing.part import Part
 
 GLSS_VALUES = {
     "epsilon": 0.09,
@@ -43,3 +46,8 @@ def distance(a, b):
     np.testing.assert_array_equal(a.points, b.points)
     w = np.abs(a.w - b.w).max() / max(1.0, np.abs(b.w).max())
     return max(np.abs(a.u - b.u).max(), np.abs(a.sigma - b.sigma).max(), w)
+
+
+def nodes_of(grid):
+    """The nodes of a whole grid on one rank, in the order of its points."""
+    return Nodes.in_rows(Part.of(grid, MPI.COMM_SELF), len(grid.points))

@@ -1,7 +1,7 @@
 """`Simulation`: a run as its user sees it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from time import perf_counter
 from typing import TypeAlias
@@ -303,6 +303,16 @@ class Simulation:
     def _at_most_end(self, until: float | None) -> float:
         end = self.stepping.end
         return end if until is None else min(end, checks.number("until", until))
+
+    @contextmanager
+    def _checking_in_remesh(self, check: Callable[[], None]) -> Iterator[None]:
+        """Call `check` between the stages of a remesh. All ranks may raise there together."""
+        usual = self._domain.between_stages
+        self._domain.between_stages = check
+        try:
+            yield
+        finally:
+            self._domain.between_stages = usual
 
     @contextmanager
     def _taping(self) -> Iterator[None]:

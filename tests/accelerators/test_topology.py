@@ -9,9 +9,11 @@ from scipy.spatial import Delaunay
 from tumor_firedrake import Balls, Box, InputError, Refinement
 from tumor_firedrake.accelerators import mesh as accelerator
 from tumor_firedrake.accelerators.petsc import call
-from tumor_firedrake.meshing import adapt
+from tumor_firedrake.meshing.balance import balanced
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.build import build_mesh
+from tumor_firedrake.meshing.domain import Domain
+from tumor_firedrake.meshing.part import Part
 from tumor_firedrake.support.data import Grid
 
 LABELS = ("exterior_facets", "interior_facets", "Face Sets", *accelerator._CLASSES)
@@ -22,7 +24,8 @@ def grids(dimension):
     coarse = box_grid(Box([0] * dimension, [1] * dimension, [2] * dimension), mirrored=True)
     ball, band = Balls([[0.1] * dimension], [0.2]), Refinement(levels=5 - dimension, padding=0)
     seeds = ball.seeds(dimension)
-    yield adapt.initial_band(coarse, band, lambda x: ball.profile(x, 0.01)[None], seeds).grid
+    domain = Domain(coarse, band, fd.COMM_SELF)
+    yield domain.band_around(lambda x: ball.profile(x, 0.01)[None], seeds).grid
     points = np.random.default_rng(1).random((40, dimension))
     cells = Delaunay(points).simplices
     cells = np.delete(cells, np.abs(points[cells] - 0.5).sum(axis=(1, 2)).argmin(), axis=0)
@@ -90,11 +93,12 @@ def test_topology_is_firedrakes(monkeypatch, tmp_path):
 def check_topologies(some_grids, monkeypatch, tmp_path):
     comm = fd.COMM_WORLD
     monkeypatch.delenv("TUMOR_FIREDRAKE_PLAIN", raising=False)
-    for grid in some_grids:
-        mesh, path = build_mesh(grid, comm, time=1.0), comm.bcast(str(tmp_path / "mesh.h5"))
+    scattered = [Part.of(grid, comm) for grid in some_grids]
+    for part in [*scattered, *map(balanced, scattered if comm.size > 1 else ())]:
+        mesh, path = build_mesh(part, time=1.0)[1], comm.bcast(str(tmp_path / "mesh.h5"))
         with monkeypatch.context() as general:
             general.setenv("TUMOR_FIREDRAKE_PLAIN", "1")
-            plain = build_mesh(grid, comm)
+            _, plain = build_mesh(part)
             attributes = set(vars(plain.topology))
             expected = measures(plain)
         names = [
@@ -125,4 +129,4 @@ def test_tag_on_no_side_of_a_cell_is_refused(dimension):
     facets = grid.facets.copy()
     facets[0, 0] = len(grid.points) - 1
     with pytest.raises(InputError, match="has the tag 1, but is no side of a cell"):
-        build_mesh(Grid(grid.points, grid.cells, facets, grid.tags), fd.COMM_WORLD)
+        Domain(Grid(grid.points, grid.cells, facets, grid.tags), None, None)

@@ -50,8 +50,8 @@ def test_masses_are_even_and_the_mesh_stays_conforming(dimension):
     faces = np.concatenate([np.delete(grid.cells, n, axis=1) for n in range(dimension + 1)])
     names, counts = np.unique(simplex_keys(faces), return_counts=True)
     assert counts.max() == 2 and set(names[counts == 1]) == set(simplex_keys(grid.facets))
-    for tag, moments in tag_moments(plain).items():
-        assert tag_moments(grid)[tag] == pytest.approx(moments)
+    tags = list(range(1, 2 * dimension + 1))
+    assert tag_moments(grid, tags) == pytest.approx(tag_moments(plain, tags))
 
 
 QUARTIC = Potential(convex=lambda u: (u**4 + 1) / 2, expansive=lambda u: u * u)

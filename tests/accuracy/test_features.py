@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from marks import slow
+from small import nodes_of
 
 from tumor_firedrake import (
     GLSS,
@@ -58,7 +59,7 @@ def size_at(run, point):
 def test_gradient_jumps_give_the_interpolation_error_of_a_parabola():
     grid = box_grid(Box([0, 0], [1, 1], [10, 10]))
     inner = (abs(grid.points - 0.5) < 0.45).all(axis=1)
-    jumps = GradientJumps(grid)
+    jumps = GradientJumps(nodes_of(grid))
     assert jumps.errors(grid.points[:, 0] ** 2)[inner] == pytest.approx(0.1**2 / 4)
     assert jumps.errors(grid.points @ [3, -2]) == pytest.approx(0, abs=1e-7)
 
@@ -82,7 +83,7 @@ def test_any_feature_as_wide_as_epsilon_has_its_integral(seed):
     ][seed % (3 if dimension == 2 else 2)]
     box = Box([0] * dimension, [side] * dimension, [4] * dimension)
     domain = Domain(box, Refinement(levels=4 if dimension == 2 else 3, aligned=True), None)
-    demand = Scan(*domain.bounds, EPSILON).demand(
+    demand = Scan(*domain.bounds, EPSILON, domain.comm).demand(
         lambda x: 1 + 3 * function(x), 4e-3, domain.fine_size
     )
     grid = domain.band_around(lambda x: 0 * x.T[:1] - 1, np.empty((0, dimension)), demand).grid

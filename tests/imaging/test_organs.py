@@ -29,9 +29,9 @@ from tumor_firedrake import (
 from tumor_firedrake.cli import main
 from tumor_firedrake.imaging import read_image
 from tumor_firedrake.inference.progress import FitProgress
-from tumor_firedrake.meshing.adapt import initial_band
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.conformity import boundary_facets
+from tumor_firedrake.meshing.domain import Domain
 from tumor_firedrake.meshing.geometry import measure
 from tumor_firedrake.runner import resume
 
@@ -117,9 +117,8 @@ def test_refining_an_organ_is_conforming_and_never_overshoots(dimension):
     def phases(points):
         return np.tanh(8 - np.linalg.norm(points - 11, axis=1))[None]
 
-    grid = initial_band(
-        coarse, Refinement(levels=2, padding=0), phases, np.empty((0, dimension))
-    ).grid
+    domain = Domain(coarse, Refinement(levels=2, padding=0), None)
+    grid = domain.band_around(phases, np.empty((0, dimension))).grid
     assert len(grid.cells) > len(coarse.cells)
     assert cell_sizes(grid.points, grid.cells).min() == pytest.approx(1, rel=1e-3)
     assert measure(grid) == pytest.approx(measure(coarse))

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
+from small import nodes_of
 
 from tumor_firedrake import Box
 from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.geometry import (
-    Interpolation,
     ZeroSet,
     cells_containing,
     edges_of,
     rasterize,
 )
+from tumor_firedrake.meshing.transfer import Locator
 
 
 def linear(points):
@@ -31,7 +32,8 @@ def test_the_three_searches_agree(grid):
 
     probes, _ = cells_containing(grid.points, grid.cells, pixels)
     assert np.array_equal(np.unique(probes), np.flatnonzero(inside))
-    assert Interpolation(grid)(pixels[inside]) @ values == pytest.approx(linear(pixels[inside]))
+    interpolated = Locator(nodes_of(grid)).interpolation(pixels[inside]).apply(values)
+    assert interpolated == pytest.approx(linear(pixels[inside]))
     box, image = rasterize(grid.points, grid.cells, values, shape)
     assert box == (slice(0, 8),) * grid.dimension
     assert image.ravel() == pytest.approx(linear(pixels[inside]), abs=1e-6)

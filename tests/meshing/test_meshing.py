@@ -7,25 +7,23 @@ import numpy as np
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
-from small import MODELS, simulation
+from small import MODELS, nodes_of, simulation
 
 from tumor_firedrake import GLSS, Balls, Box, Cassini, Refinement, Simulation, TimeStepping
-from tumor_firedrake.meshing import adapt
-from tumor_firedrake.meshing.box import box_grid
 from tumor_firedrake.meshing.build import build_mesh
 from tumor_firedrake.meshing.cells import cell_sizes
-from tumor_firedrake.meshing.geometry import Interpolation, OutsideError, search_tree
+from tumor_firedrake.meshing.domain import Domain
+from tumor_firedrake.meshing.geometry import OutsideError, search_tree
 from tumor_firedrake.meshing.space import grid_of
+from tumor_firedrake.meshing.transfer import Locator
 from tumor_firedrake.support.conservation import along_interface
 from tumor_firedrake.support.data import Grid
 
 
 def band_around(shape, dimension, refinement, epsilon=0.03):
-    coarse = box_grid(Box([-1] * dimension, [1] * dimension, [4] * dimension), mirrored=True)
+    domain = Domain(Box([-1] * dimension, [1] * dimension, [4] * dimension), refinement, None)
     seeds = shape.seeds(dimension)
-    return coarse, adapt.initial_band(
-        coarse, refinement, lambda x: shape.profile(x, epsilon)[None], seeds
-    )
+    return domain, domain.band_around(lambda x: shape.profile(x, epsilon)[None], seeds)
 
 
 def assert_interface_is_fine(snapshot, fine_size, threshold=0.075):
@@ -46,7 +44,7 @@ def test_band_is_padded_conforming_and_tagged(dimension, levels):
     assert sizes.min() == pytest.approx(fine_size)
     assert sizes.max() > 3 * fine_size
 
-    mesh = build_mesh(grid, fd.COMM_WORLD)
+    _, mesh = build_mesh(band)
     side, x = 2 ** (dimension - 1), fd.SpatialCoordinate(mesh)
     assert fd.assemble(1 * fd.ds(mesh)) == pytest.approx(2 * dimension * side)  # no hanging node
     for tag in range(1, 2 * dimension + 1):
@@ -57,14 +55,15 @@ def test_band_is_padded_conforming_and_tagged(dimension, levels):
 @pytest.mark.parametrize("dimension, levels", [(2, 4), (3, 2)])
 def test_transfer_is_firedrakes_interpolation(dimension, levels):
     refinement = Refinement(levels=levels, padding=0)
-    coarse, old = band_around(Balls([[0.4] * dimension], [0.3]), dimension, refinement)
+    domain, old = band_around(Balls([[0.4] * dimension], [0.3]), dimension, refinement)
     moved = Balls([[0.0] * dimension], [0.35]).profile(old.grid.points, 0.03)
-    new, matrix = adapt.following_band(coarse, refinement, old.grid, moved[None])
-    mesh = build_mesh(old.grid, fd.COMM_WORLD)
+    locator = Locator(nodes_of(old.grid))
+    new = domain.band_following(locator, moved[None])
+    _, mesh = build_mesh(old)
     wavy = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     wavy.dat.data[:] = np.sin(9 * mesh.coordinates.dat.data_ro).sum(axis=1)
     expected = fd.PointEvaluator(mesh, new.grid.points).evaluate(wavy)
-    actual = matrix @ np.sin(9 * old.grid.points).sum(axis=1)
+    actual = locator.interpolation(new.grid.points).apply(np.sin(9 * old.grid.points).sum(axis=1))
     np.testing.assert_allclose(actual, expected, atol=1e-12)
 
 
@@ -98,9 +97,10 @@ def test_interpolation_finds_points_in_slivers_and_refuses_those_outside():
     grid = Grid(cloud, Delaunay(cloud).simplices, np.empty((0, 2), int), np.empty(0, int))
     points, values = random.random((500, 2)), random.random(len(cloud))
     expected = LinearNDInterpolator(cloud, values)(points)
-    np.testing.assert_allclose(Interpolation(grid)(points) @ values, expected, atol=1e-8)
+    locator = Locator(nodes_of(grid))
+    np.testing.assert_allclose(locator.interpolation(points).apply(values), expected, atol=1e-8)
     with pytest.raises(OutsideError):
-        Interpolation(grid)(np.array([[0.5, 0.5], [1.001, 0.5]]))
+        locator.interpolation(np.array([[0.5, 0.5], [1.001, 0.5]]))
 
 
 @pytest.mark.parametrize("step, tolerance", [(4e-3, None), (4e-2, None), (1e-3, 3e-2)])

@@ -213,10 +213,10 @@ def test_a_signal_to_one_rank_stops_both_and_one_rank_goes_on(command, undisturb
 @pytest.mark.slow
 def test_two_ranks_go_on_until_the_disk_is_full_and_one_finishes(command, undisturbed, tmp_path):
     assert main(command(tmp_path, "fixed", "--steps", "4")) == 0
-    (tmp_path / "checkpoints/step_00000009.npz.part").symlink_to("/dev/full")
+    (tmp_path / "checkpoints/step_00000009.h5.part").symlink_to("/dev/full")
     result = launch("-m", "tumor_firedrake", "resume", tmp_path, ranks=2)
     assert result.returncode == 1
-    assert result.stderr.count("step_00000009.npz: No space left on device") == 1
+    assert result.stderr.count("step_00000009.h5: No space left on device") == 1
     assert "To go on from the checkpoint of step 6" in result.stderr
     assert "Traceback" not in result.stderr
     assert "unused" not in result.stdout

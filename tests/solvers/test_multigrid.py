@@ -5,6 +5,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
+from mpi4py import MPI
 from small import distance
 
 from tumor_firedrake import GLSS, HKNZ, Balls, Box, Simulation, TimeStepping
@@ -36,7 +37,7 @@ def preconditioner(simulation):
 def test_halving_keeps_linear_functions(cells):
     upper = np.arange(2.0, 2 + len(cells))
     points = box_grid(Box([-1] * len(cells), list(upper), cells)).points
-    kept, ends = multigrid.halving(points, (upper + 1) / cells)
+    kept, ends = multigrid.halving(points, (upper + 1) / cells, MPI.COMM_SELF)
     np.testing.assert_allclose(points[kept][ends].mean(axis=1), points, atol=1e-14)
     assert kept.mean() < 0.45
 

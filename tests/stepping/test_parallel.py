@@ -6,9 +6,7 @@ import pytest
 from endurance import endure
 from small import MODELS, after, distance
 
-from tumor_firedrake import Box, Refinement, Simulation, TimeStepping
-from tumor_firedrake.meshing.domain import Domain
-from tumor_firedrake.support.ranks import in_chunks
+from tumor_firedrake import Refinement, Simulation, TimeStepping
 
 
 def check_against_one_rank(cases):
@@ -40,27 +38,6 @@ def test_ranks_match_one_rank():
     cases += [("smooth", (3, 3), "auto", {"refinement": Refinement(levels=1)})]
     cases += [("hknz", (12, 2, "q1"), "direct", {})]
     check_against_one_rank(cases)
-
-
-@pytest.mark.slow
-@pytest.mark.parallel(3)
-def test_ranks_that_share_the_searches_make_one_ranks_mesh():
-    def remeshed(comm):
-        box, band = Box([0, 0, 0], [1, 1, 1], [4, 4, 4]), Refinement(levels=3, aligned=True)
-        domain = Domain(box, band, comm)
-        old = domain.band_around(lambda x: ball(x, 0.5), np.empty(0)).grid
-        new, matrix = domain.band_following(old, ball(old.points, 0.56))
-        return new.grid.cells, new.grid.facets, matrix @ np.sin(9 * old.points)
-
-    def ball(points, radius):
-        return np.tanh(40 * (radius - np.linalg.norm(points, axis=1)))[None]
-
-    for together, alone in zip(remeshed(fd.COMM_WORLD), remeshed(fd.COMM_SELF), strict=True):
-        np.testing.assert_allclose(together, alone, atol=1e-12)
-    rows = np.arange(250_001)
-    np.testing.assert_equal(np.concatenate(in_chunks(fd.COMM_WORLD, np.negative, rows)), -rows)
-    with pytest.raises(IndexError):  # on the last rank only
-        in_chunks(fd.COMM_WORLD, rows[:-1].take, rows)
 
 
 @pytest.mark.slow

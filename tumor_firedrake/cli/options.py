@@ -3,7 +3,9 @@
 import argparse
 import datetime as dt
 import math
+import re
 from pathlib import Path
+from time import monotonic
 from typing import TYPE_CHECKING, TypeVar
 
 from ..support.errors import InputError
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
+
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def case(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +57,23 @@ def steps_and_plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-plot", dest="plot", action="store_false", help="skip summary.png")
 
 
+def wall_time(parser: argparse.ArgumentParser) -> None:
+    """Add `--wall-time`."""
+    parser.add_argument(
+        "--wall-time",
+        metavar="LIMIT",
+        type=duration,
+        help="stop with a checkpoint within this time: seconds, 90m, 12h or [days-]hours:mm:ss",
+    )
+
+
+def time_left(arguments: argparse.Namespace) -> float | None:
+    """The seconds that remain of `--wall-time`, which counts from the command's start."""
+    if arguments.wall_time is None:
+        return None
+    return max(0.0, float(arguments.wall_time - (monotonic() - arguments.started)))
+
+
 def overrides(parser: argparse.ArgumentParser) -> None:
     """Add `--set`."""
     parser.add_argument(
@@ -79,6 +100,21 @@ def count(text: str) -> int:
     if not text.strip().isdecimal():
         raise argparse.ArgumentTypeError(f"expected a whole number, at least 0, not {text!r}")
     return int(text)
+
+
+def duration(text: str) -> float:
+    """Parse a time in seconds: a number with or without a unit, or as Slurm prints one."""
+    seconds = 0.0
+    if plain := re.fullmatch(r"(\d+\.?\d*) ?(|s|m|min|h|d)", text.strip()):
+        seconds = float(plain[1]) * _SECONDS[plain[2]]
+    elif clock := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):([0-5]\d)", text.strip()):
+        parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
+        seconds = sum(int(part) * unit for part, unit in parts)
+    if not seconds:
+        raise argparse.ArgumentTypeError(
+            f"expected a time above 0, such as 3600, 90m, 12h, 23:50:00 or 2-00:00:00, not {text!r}"
+        )
+    return seconds
 
 
 def day(text: str) -> float | dt.datetime:

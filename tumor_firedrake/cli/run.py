@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..support import checks
 from ..support.errors import InputError
+from ..support.ranks import deferring_signals
 from . import options
 from .loading import load_solvers
 
@@ -14,6 +15,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
     options.case(parser)
     options.destination(parser)
     options.steps_and_plot(parser)
+    options.wall_time(parser)
     options.changes(parser)
     parser.add_argument(
         "--outline-error",
@@ -29,16 +31,21 @@ def execute(arguments: argparse.Namespace) -> None:
         checks.number("--outline-error", arguments.outline_error, above=0)
         if arguments.steps is not None:
             raise InputError("--outline-error needs the whole run; use --set time.end, not --steps")
+        if arguments.wall_time is not None:
+            raise InputError("--outline-error cannot be resumed, and so takes no --wall-time")
     case = options.chosen_case(arguments)
     out = arguments.out or Path("results") / Path(arguments.case).stem
 
-    load_solvers()
     flags = {"overwrite": arguments.overwrite, "plot": arguments.plot}
     if arguments.outline_error is None:
-        from ..runner import run_case
+        with deferring_signals():
+            load_solvers()
+            from ..runner import run_case
 
-        run_case(case, out, steps=arguments.steps, **flags)
+            left = options.time_left(arguments)
+            run_case(case, out, steps=arguments.steps, wall_time=left, **flags)
     else:
+        load_solvers()
         from ..verification import run_to_outline_error
 
         run_to_outline_error(case, out, arguments.outline_error, **flags)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.forest import StarForest
-from ..support.ranks import together
+from ..support.ranks import rows_before, together
 from ..support.sparse import rows_matrix
 from .cells import nodes_of, scrambled
 from .entities import numbered
@@ -139,7 +139,7 @@ class _Edges:
         """Ids beyond those of the vertices, one for each split edge, and the same on all ranks."""
         comm = self._part.comm
         count = int(split.sum())
-        ids = self._id_bound() + comm.scan(count) - count + np.arange(count)
+        ids = self._id_bound() + rows_before(count, comm) + np.arange(count)
         shared = self.is_shared[split]
         with self._forest(self.is_shared & split) as forest:
             ids[shared] = forest.combine(ids[shared], MPI.MIN)

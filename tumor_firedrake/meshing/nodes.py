@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.forest import StarForest
-from ..support.ranks import concatenated
+from ..support.ranks import concatenated, rows_before
 from .cells import in_standard_order, lumped_masses
 from .part import Part
 
@@ -122,8 +122,8 @@ class Nodes:
     @cached_property
     def _places(self) -> Array:
         """Those of the own nodes in the whole grid."""
-        end = self.comm.scan(len(self.mass))
-        return np.argsort(self._whole[1])[end - len(self.mass) : end]
+        first = rows_before(len(self.mass), self.comm)
+        return np.argsort(self._whole[1])[first : first + len(self.mass)]
 
     def _assembled(self, *, root_only: bool) -> tuple[Grid, Array]:
         """The whole grid, and the number of the node at each of its points."""

@@ -32,7 +32,7 @@ def sample_of(part: Part) -> Grid:
     comm = part.comm
     grid = part.grid
     hashes = scrambled(grid.points)
-    lots = scrambled((sum(hashes[corner] for corner in grid.cells.T) / 2.0**64)[:, None]) / 2.0**64
+    lots = hashes[grid.cells].sum(axis=1) / 2.0**64  # the sum wraps round, and so is uniform
     chosen = lots < _SAMPLE / comm.allreduce(len(lots))
 
     corner = slice(None) if grid.simplicial else [0, 1, 3, 4][: grid.dimension + 1]

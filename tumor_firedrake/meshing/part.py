@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..support.data import Array, Grid
 from ..support.forest import StarForest
-from ..support.ranks import rows_of_rank
+from ..support.ranks import rows_before, rows_of_rank
 from .cells import facets_in_cells
 
 
@@ -59,7 +59,7 @@ class Part:
     def numbered(self, own: Array) -> Array:
         """Numbers from 0 for all vertices, rank by rank. `own` lists this rank's in their order."""
         numbers = np.full(len(self.ids), -1, dtype=np.int64)
-        numbers[own] = self.comm.scan(len(own)) - len(own) + np.arange(len(own))
+        numbers[own] = rows_before(len(own), self.comm) + np.arange(len(own))
         return self.combine(numbers, MPI.MAX)
 
     def values_at(self, ids: Array, values: Array) -> Array:

@@ -1,6 +1,12 @@
-"""Checkpoints: a State as an .npz archive of plain arrays. docs/running.md gives the format."""
+"""A run's checkpoints. docs/running.md gives the formats.
+
+One rank writes format 1, an .npz archive of plain arrays, and several write format 2 together. Any
+number of ranks reads either.
+"""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +14,7 @@ import numpy as np
 from ..files.writing import atomic
 from ..support.data import Array, Grid, State
 from ..support.errors import InputError
+from ..support.ranks import Communicator, on_root, together
 from ..support.warning import WarningText
 from .steps import numbered, step_name
 
@@ -25,69 +32,50 @@ class DamagedCheckpoint(InputError):
     """The file is cut short or altered."""
 
 
-def write_checkpoint(folder: Path, state: State) -> None:
-    """Add a checkpoint to a run's folder, and only then drop those that are no longer needed."""
-    arrays: dict[str, Array] = {
-        "format": np.array(FORMAT),
-        "step": np.array(state.step),
-        "time": np.array(state.time),
-        **{name: getattr(state.grid, name) for name in _GRID},
-        **{_PREFIX + name: array for name, array in state.arrays.items()},
-    }
-    path = folder / FOLDER / step_name(state.step, ".npz")
-    with atomic(path) as partial, partial.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
-    for old in list(list_checkpoints(folder).values())[:-KEPT]:
-        old.unlink()
+def write_checkpoint(folder: Path, state: State, comm: Communicator | None = None) -> None:
+    """Add a checkpoint to a run's folder, and only then drop those that are no longer needed.
+
+    Given a `comm`, it is collective, and `state` has this rank's rows.
+    """
+    if comm is None or comm.size == 1:
+        _write_archive(folder / FOLDER / step_name(state.step, ".npz"), state)
+        _drop_old(folder)
+    else:
+        from . import parallel_checkpoints  # importing it starts MPI
+
+        parallel_checkpoints.write(folder / FOLDER / step_name(state.step, ".h5"), state, comm)
+        on_root(comm, lambda: _drop_old(folder))
 
 
-def read_checkpoint(path: Path) -> State:
-    """The state in one file. The archive's checksums reveal damage.
+def read_checkpoint(path: Path, comm: Communicator | None = None) -> State:
+    """The state in one file. Its checksums reveal damage, and the ranks of a `comm` share them.
 
     Raises `DamagedCheckpoint` if the file is cut short or altered, and a plain InputError if it
     cannot be opened or has a later format. Only in the first case is an older one a remedy.
     """
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            version = int(archive["format"])
-            if version == FORMAT:
-                names = [name for name in archive.files if name.startswith(_PREFIX)]
-                return State(
-                    step=int(archive["step"]),
-                    time=float(archive["time"]),
-                    grid=Grid(*(archive[name] for name in _GRID)),
-                    arrays={name.removeprefix(_PREFIX): archive[name] for name in names},
-                )
-    except PermissionError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except MemoryError:
-        raise
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds on altered bytes.
-        raise DamagedCheckpoint(f"{path} is damaged ({error})") from error
-    raise InputError(
-        f"{path} has checkpoint format {version}, and this version reads format {FORMAT}; "
-        "update tumor_firedrake"
-    )
+    with together(comm):
+        return _read(path, comm)
 
 
 def list_checkpoints(folder: Path) -> dict[int, Path]:
     """A run's checkpoint files by rising step."""
-    return numbered(folder / FOLDER, ".npz")
+    return numbered(folder / FOLDER, ".npz", ".h5")
 
 
-def newest_state(folder: Path) -> State:
-    """The state in the newest checkpoint that is intact.
+def newest_state(folder: Path, comm: Communicator | None = None) -> State:
+    """The state in the newest checkpoint that is intact. Given a `comm`, it is collective.
 
     A damaged one is passed over with a warning. Raises InputError if none is intact.
     """
+    paths = on_root(comm, lambda: list_checkpoints(folder))
     damage: list[str] = []
-    for path in reversed(list_checkpoints(folder).values()):
+    for path in reversed(paths.values()):
         try:
-            state = read_checkpoint(path)
+            state = read_checkpoint(path, comm)
         except DamagedCheckpoint as error:
             damage.append(str(error))
         else:
-            for text in damage:
+            for text in damage if comm is None or comm.rank == 0 else ():
                 advice = f"falling back to the checkpoint of step {state.step}"
                 logger.warning(WarningText("damaged-checkpoint", f"{text}; {advice}"))
             return state
@@ -108,3 +96,56 @@ def set_aside_after(folder: Path, step: int) -> None:
                     f"the simulation is at step {step}, but {folder} has reached step {newer}; "
                     "make it with state=load_state(folder)"
                 )
+
+
+def _drop_old(folder: Path) -> None:
+    for old in list(list_checkpoints(folder).values())[:-KEPT]:
+        old.unlink()
+
+
+def _write_archive(path: Path, state: State) -> None:
+    arrays: dict[str, Array] = {
+        "format": np.array(FORMAT),
+        "step": np.array(state.step),
+        "time": np.array(state.time),
+        **{name: getattr(state.grid, name) for name in _GRID},
+        **{_PREFIX + name: array for name, array in state.arrays.items()},
+    }
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def _read(path: Path, comm: Communicator | None) -> State:
+    with _reporting_damage(path), path.open("rb") as file:
+        if path.suffix == ".npz":
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                _check_format(path, int(archive["format"]), FORMAT)
+                grid = Grid(*(archive[name] for name in _GRID))
+                names = [name for name in archive.files if name.startswith(_PREFIX)]
+                arrays = {name.removeprefix(_PREFIX): archive[name] for name in names}
+                return State(int(archive["step"]), float(archive["time"]), grid, arrays)
+        from . import parallel_checkpoints  # importing it starts MPI
+
+        _check_format(path, parallel_checkpoints.version_of(path), parallel_checkpoints.FORMAT)
+        parallel_checkpoints.check(path, comm)
+        return parallel_checkpoints.read(path)
+
+
+def _check_format(path: Path, version: int, known: int) -> None:
+    if version != known:
+        raise InputError(
+            f"{path} has checkpoint format {version}, and this version reads format {known} from "
+            "such a file; update tumor_firedrake"
+        )
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (MemoryError, InputError):
+        raise
+    except Exception as error:  # zipfile, HDF5 and NumPy raise a dozen kinds on altered bytes.
+        raise DamagedCheckpoint(f"{path} is damaged ({error})") from error

@@ -15,6 +15,7 @@ from ..imaging import WRITTEN_ENDINGS
 from ..parameters import AXES
 from ..support.data import Report, Snapshot, State
 from ..support.errors import InputError
+from ..support.ranks import Communicator, on_root
 from ..support.warning import WarningText
 from ..treatments import Treatment, timeline
 from ..units import Units
@@ -36,7 +37,8 @@ class RunFolder:
     """The folder of one run, locked against other runs while it is written.
 
     A new run calls `claim` and then `start`; a resumed one calls `reclaim` and then `rewind`. Both
-    go on to add rows, snapshots and checkpoints, and end with `close`.
+    go on to add rows, snapshots and checkpoints, and end with `close`. Under MPI only rank 0 calls
+    its methods, but for those that take a communicator.
     """
 
     _history: history.HistoryWriter
@@ -65,6 +67,10 @@ class RunFolder:
                 "(overwrite=True in Python)"
             )
 
+    def has_result(self) -> bool:
+        """Whether it holds any file of a run."""
+        return bool(self._results())
+
     def reclaim(self) -> None:
         """Lock the folder of an earlier run, in order to resume it."""
         if not self.path.is_dir():
@@ -80,7 +86,7 @@ class RunFolder:
         """
         for path in self._results():
             if not (keep_case and path.name == CASE):
-                path.unlink()
+                fields.remove(path)
         self._write_description({"symmetry": list(symmetry), "warnings": []})
         self._open_history()
 
@@ -90,7 +96,7 @@ class RunFolder:
         The checkpoints go first and come last, so that a folder is never resumed as a mixture.
         """
         for path in self._results():
-            path.unlink()
+            fields.remove(path)
         inputs = [path for path in (other / "inputs").rglob("*") if path.is_file()]
         for path in [*inputs, *reversed(RunFolder(other)._results())]:
             target = self.path / path.relative_to(other)
@@ -147,28 +153,42 @@ class RunFolder:
         history.rewrite_history(path, rows)
         self.snapshots = [entry for entry in snapshots if entry.step <= report.step]
         fields.write_index(self.path, self.snapshots)
-        for step, snapshot in numbered(self.path / fields.FOLDER, ".vtu").items():
-            if step > report.step:
-                snapshot.unlink()
+        for snapshot in fields.snapshot_files(self.path, after=report.step):
+            fields.remove(snapshot)
+        self.note_stop(None)
         self._open_history()
 
     def add_row(self, report: Report) -> None:
         """Append a step's row to history.csv."""
         self._history.append(report)
 
-    def add_snapshot(self, snapshot: Snapshot) -> None:
-        """Write a snapshot, and list it in fields.pvd."""
-        self.snapshots.append(fields.write_snapshot(self.path, snapshot))
-        fields.write_index(self.path, self.snapshots)
+    def add_snapshot(self, snapshot: Snapshot, comm: Communicator | None = None) -> None:
+        """Write a snapshot, and list it in fields.pvd. The ranks of a `comm` give a piece each."""
+        if comm is None or comm.size == 1:
+            self._list(fields.write_snapshot(self.path, snapshot))
+        else:
+            entry = fields.write_pieces(self.path, snapshot, comm)
+            on_root(comm, lambda: self._list(entry))
 
-    def add_checkpoint(self, state: State) -> None:
-        """Write a checkpoint, once the history up to it is on the disk."""
-        self._history.sync()  # A checkpoint promises every row up to its step.
-        checkpoints.write_checkpoint(self.path, state)
+    def add_checkpoint(self, state: State, comm: Communicator | None = None) -> None:
+        """Write a checkpoint, after the history up to it. The ranks of a `comm` give their rows."""
+        # A checkpoint promises every row up to its step.
+        on_root(comm, lambda: self._history.sync())
+        checkpoints.write_checkpoint(self.path, state, comm)
+
+    def note_stop(self, reason: str | None) -> None:
+        """Say in run.json what has stopped the run before its end; with None, that nothing has."""
+        description = _description(self.path)
+        if description.pop("stopped", None) != reason:
+            self._write_description(description | ({"stopped": reason} if reason else {}))
 
     def close(self) -> None:
         """Close the history and release the lock."""
         self._open_files.close()
+
+    def _list(self, entry: fields.SnapshotEntry) -> None:
+        self.snapshots.append(entry)
+        fields.write_index(self.path, self.snapshots)
 
     def _write_description(self, description: dict[str, Any]) -> None:
         with atomic(self.path / DESCRIPTION) as partial:
@@ -206,7 +226,7 @@ class RunFolder:
             *checkpoints.list_checkpoints(self.path).values(),
             *numbered(self.path / checkpoints.FOLDER, ".damaged").values(),
             *(file for file in files if file.exists()),
-            *numbered(self.path / fields.FOLDER, ".vtu").values(),
+            *fields.snapshot_files(self.path),
         ]
 
 

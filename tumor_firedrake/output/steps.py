@@ -3,9 +3,13 @@
 from pathlib import Path
 
 
-def numbered(folder: Path, suffix: str) -> dict[int, Path]:
+def numbered(folder: Path, *suffixes: str) -> dict[int, Path]:
     """The files `step_<number><suffix>` in a folder, by rising step."""
-    found = {path.name[5 : -len(suffix)]: path for path in folder.glob(f"step_*{suffix}")}
+    found = {
+        path.name[5 : -len(suffix)]: path
+        for suffix in suffixes
+        for path in folder.glob(f"step_*{suffix}")
+    }
     return dict(sorted((int(text), path) for text, path in found.items() if text.isdecimal()))
 
 

@@ -2,7 +2,7 @@
 
 import base64
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -66,6 +66,24 @@ def write_vtu(path: Path, points: Array, cells: Array, fields: Mapping[str, Arra
                 file.write(_encoded(array.tobytes(), compressed) + "\n</DataArray>\n")
             file.write(f"</{section}>\n")
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def write_pvtu(path: Path, pieces: Sequence[str], fields: Sequence[str]) -> None:
+    """Write the file that makes one mesh of several from `write_vtu`, given by relative paths."""
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="PUnstructuredGrid" version="0.1" byte_order="LittleEndian">',
+        '<PUnstructuredGrid GhostLevel="0">',
+        '<PPoints><PDataArray type="Float64" Name="Points" NumberOfComponents="3"/></PPoints>',
+        "<PPointData>",
+        *(f'<PDataArray type="Float64" Name={quoteattr(name)}/>' for name in fields),
+        "</PPointData>",
+        f'<PCellData><PDataArray type="UInt8" Name="{MIRRORED}"/></PCellData>',
+        *(f"<Piece Source={quoteattr(piece)}/>" for piece in pieces),
+        "</PUnstructuredGrid>",
+        "</VTKFile>\n",
+    ]
+    path.write_text("\n".join(lines), encoding="utf-8")
 
 
 def mirror(cells: Array, chosen: Array, dimension: int) -> Array:

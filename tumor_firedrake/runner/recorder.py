@@ -2,7 +2,6 @@
 
 import logging
 import math
-import signal
 from collections.abc import Callable, Iterable
 from contextlib import closing, nullcontext
 from dataclasses import replace
@@ -16,14 +15,20 @@ from ..output.progress import ProgressBar
 from ..support import checks
 from ..support.data import Snapshot
 from ..support.errors import SolveError
-from ..support.ranks import Interrupted, deferring_signals, on_root
+from ..support.ranks import Interrupted, on_root
+from .stopping import Stopping, interruption
 
 if TYPE_CHECKING:
     from ..simulation import Simulation
 
 CHECKPOINT_SECONDS = 600.0  # of wall time, after which a checkpoint is due whatever the step
+_SHORT_REMESH = 0.25  # seconds, after which a signal no longer waits for a remesh
 
 logger = logging.getLogger("tumor_firedrake")
+
+
+class _RemeshLeft(BaseException):
+    """Leaves a remesh after a signal. The simulation is then as its last step left it."""
 
 
 class OutputSchedule:
@@ -34,11 +39,18 @@ class OutputSchedule:
         every: the steps between snapshots.
         checkpoint_every: the steps between checkpoints.
         times: further times of snapshots, which the steps land on.
+        gather: whether rank 0 collects the last mesh, for final.npz, an export and the pictures.
     """
 
     def __init__(
-        self, steps: int | None, every: int, checkpoint_every: int, times: Iterable[float]
+        self,
+        steps: int | None,
+        every: int,
+        checkpoint_every: int,
+        times: Iterable[float],
+        gather: bool,
     ) -> None:
+        self.gather = checks.flag("gather", gather)
         self.steps = None if steps is None else checks.integer("steps", steps, at_least=0)
         self.every = checks.integer("every", every, at_least=0)
         self.checkpoint_every = checks.integer("checkpoint_every", checkpoint_every, at_least=0)
@@ -54,8 +66,8 @@ class OutputSchedule:
 class Recorder:
     """Steps a simulation and writes its folder, from a start or a resumption to the next stop.
 
-    A signal or a failed solve leaves a checkpoint, from which the run can go on. All methods are
-    collective.
+    A signal, the limit on the wall time or a failed solve leaves a checkpoint, from which the run
+    can go on. All methods are collective.
 
     Args:
         folder: one that is started, or rewound to the simulation's step.
@@ -68,10 +80,12 @@ class Recorder:
         simulation: "Simulation",
         folder: RunFolder,
         schedule: OutputSchedule,
+        stopping: Stopping,
         how_to_resume: str,
         callback: Callable[["Simulation"], object] | None = None,
     ) -> None:
         self._callback = callback
+        self._stopping = stopping
         self._warnings_written: int | None = None
         self.simulation = simulation
         self.folder = folder
@@ -89,6 +103,8 @@ class Recorder:
         )
         self._row_clock = perf_counter()
         self._checkpoint_clock = self._row_clock
+        self._step_clock = self._row_clock
+        self._checkpoint_seconds = 0.0
 
     def run(
         self,
@@ -104,15 +120,19 @@ class Recorder:
             new: whether the present step is still to be written, as it is unless the run resumes.
             plot: whether to draw summary.png.
             export: gets the last snapshot, on rank 0.
-            last_use: whether the simulation may be released, so the pictures can have its memory.
+            last_use: whether the simulation may be released, to make room for the whole mesh.
         """
+        gather = self.schedule.gather
         try:
             self._write_warnings()
-            self._take_steps(new)
-            snapshot = self._write_snapshot()
-            on_root(self._comm, lambda: write_final(self.folder.path, snapshot))
-            if export is not None:
-                on_root(self._comm, lambda: export(snapshot))
+            if not self._take_steps(new):
+                self._stop_in_time()
+                return
+            self._write_snapshot()
+            if last_use:
+                self.simulation._release()
+            if gather:
+                self._write_whole(export)
         except SolveError as error:
             self._save_after_failure(error, plot)
             raise
@@ -120,41 +140,81 @@ class Recorder:
             if self._last_checkpoint is not None:
                 error.add_note(self._resume_hint())
             raise
-        if last_use:
-            self.simulation._release()
-        if plot:
+        if plot and gather and not self._stopping.signal():
             on_root(self._comm, self._plot)
         if self._comm.rank == 0:
             verb = "finished" if self.simulation.finished else "stopped"
             logger.info("%s at %s; the results are in %s", verb, self._position(), self.folder.path)
+        self._stopping.raise_if_signalled("after the last step")
 
-    def _take_steps(self, new: bool) -> None:
-        """The loop over the steps. A signal waits until the present step is finished."""
+    def _take_steps(self, new: bool) -> bool:
+        """The loop over the steps. Returns whether the wall time has sufficed for all of them."""
         simulation = self.simulation
-        is_root = self._comm.rank == 0
-        with (
-            deferring_signals() as received,
-            closing(ProgressBar()) if is_root else nullcontext() as progress,
-        ):
-            if new:
-                self._write_snapshot()
-                self._write_row(simulation.report.seconds)
-                if self.schedule.checkpoint_every:
-                    self._write_checkpoint()
-                self._row_clock = perf_counter()
+        if new:
+            self._write_snapshot()
+            self._write_row(simulation.report.seconds)
+            if self.schedule.checkpoint_every:
+                self._write_checkpoint()
+            self._row_clock = perf_counter()
+
+        # A remesh may come before any has been timed. It repeats the set-up and the first step.
+        longest = self._stopping.elapsed()
+        with closing(ProgressBar()) if self._comm.rank == 0 else nullcontext() as progress:
             while not simulation.finished and simulation.steps < self._last_step:
-                self._check_clock_and_signals(received)
-                try:
-                    self._step()
-                except Exception as error:
-                    if not received or isinstance(error, SolveError):
-                        raise
-                    # Ctrl-C also reaches a compiler that the step is waiting for.
-                    raise self._interruption(received[0]) from error
+                self._check_clock_and_signals()
+                is_first = simulation.steps == self._first_step
+                if not (
+                    is_first or self._stopping.leaves_time_for(longest + self._checkpoint_seconds)
+                ):
+                    return False
+                self._step_clock = perf_counter()
+                self._interruptible_step()
+                seconds = perf_counter() - self._step_clock
+                longest = longest + seconds if is_first else max(longest, seconds)
                 if progress is not None:
                     progress.update(simulation.report, self._fraction_done())
-            if self.schedule.checkpoint_every or not simulation.finished:
-                self._write_checkpoint()
+        if self.schedule.checkpoint_every or not simulation.finished:
+            self._write_checkpoint()
+        return True
+
+    def _interruptible_step(self) -> None:
+        """A signal waits until the step is finished, but not for a long remesh at its start."""
+        try:
+            with self.simulation._checking_in_remesh(self._leave_long_remesh):
+                self._step()
+        except _RemeshLeft:
+            self._check_clock_and_signals()
+        except Exception as error:
+            received = self._stopping.received
+            if not received or isinstance(error, SolveError):
+                raise
+            # Ctrl-C also reaches a compiler that the step is waiting for.
+            raise self._interruption(received[0]) from error
+
+    def _leave_long_remesh(self) -> None:
+        is_long = max(self._comm.allgather(perf_counter() - self._step_clock)) > _SHORT_REMESH
+        if is_long and self._stopping.signal():
+            raise _RemeshLeft
+
+    def _stop_in_time(self) -> None:
+        self._write_checkpoint()
+        on_root(self._comm, lambda: self.folder.note_stop("wall-time"))
+        if self._comm.rank == 0:
+            logger.info(
+                "stopped at %s, within the wall time. %s", self._position(), self._resume_hint()
+            )
+
+    def _write_whole(self, export: Callable[[Snapshot], object] | None) -> None:
+        """Write what needs the whole mesh on rank 0."""
+        snapshot = self.simulation._root_snapshot()
+
+        def write() -> None:
+            assert snapshot is not None
+            write_final(self.folder.path, snapshot)
+            if export is not None:
+                export(snapshot)
+
+        on_root(self._comm, write)
 
     def _step(self) -> None:
         """Take one step, and write all that is due after it."""
@@ -182,22 +242,23 @@ class Recorder:
     def _is_due(self, interval: int) -> bool:
         return interval > 0 and self.simulation.steps % interval == 0
 
-    def _check_clock_and_signals(self, received: list[int]) -> None:
+    def _check_clock_and_signals(self) -> None:
         """Checkpoint if any rank's clock calls for it, and then stop if any rank got a signal."""
-        overdue = perf_counter() - self._checkpoint_clock > CHECKPOINT_SECONDS
-        of_ranks = self._comm.allgather((max(received, default=0), overdue))
-        numbers, clocks = zip(*of_ranks, strict=True)
-        if any(numbers) or (any(clocks) and self.schedule.checkpoint_every):
+        overdue = any(
+            self._comm.allgather(perf_counter() - self._checkpoint_clock > CHECKPOINT_SECONDS)
+        )
+        number = self._stopping.signal()
+        if number or (overdue and self.schedule.checkpoint_every):
             self._write_checkpoint()
-        if any(numbers):
-            raise self._interruption(max(numbers))
+        if number:
+            on_root(self._comm, lambda: self.folder.note_stop("signal"))
+            raise self._interruption(number)
 
     def _interruption(self, number: int) -> Interrupted:
-        name = signal.Signals(number).name
-        interruption = Interrupted(f"stopped by {name} at {self._position()}", number)
+        error = interruption(number, f"at {self._position()}")
         if self._last_checkpoint is not None:
-            interruption.add_note(self._resume_hint())
-        return interruption
+            error.add_note(self._resume_hint())
+        return error
 
     def _fraction_done(self) -> float:
         """For the progress bar: by the steps or by the time, whichever will end the run first."""
@@ -215,19 +276,20 @@ class Recorder:
         self._row_clock = now
         on_root(self._comm, lambda: self.folder.add_row(report))
 
-    def _write_snapshot(self) -> Snapshot:
-        """The present snapshot, which is written unless the folder has it."""
-        snapshot = self.simulation.snapshot()
-        if self._last_snapshot != snapshot.step:
-            on_root(self._comm, lambda: self.folder.add_snapshot(snapshot))
-            self._last_snapshot = snapshot.step
-        return snapshot
+    def _write_snapshot(self) -> None:
+        """Write the present snapshot, unless the folder has it."""
+        simulation = self.simulation
+        if self._last_snapshot != simulation.steps:
+            piece = simulation.snapshot() if self._comm.size == 1 else simulation._own_snapshot()
+            self.folder.add_snapshot(piece, self._comm)
+            self._last_snapshot = simulation.steps
 
     def _write_checkpoint(self) -> None:
         if self._last_checkpoint != self.simulation.steps:
-            state = self.simulation.state()
-            on_root(self._comm, lambda: self.folder.add_checkpoint(state))
-            self._last_checkpoint = state.step
+            started = perf_counter()
+            self.folder.add_checkpoint(self.simulation._state_rows(), self._comm)
+            self._last_checkpoint = self.simulation.steps
+            self._checkpoint_seconds = perf_counter() - started
         self._checkpoint_clock = perf_counter()
 
     def _save_after_failure(self, error: SolveError, plot: bool) -> None:
@@ -235,7 +297,7 @@ class Recorder:
         try:
             self._write_checkpoint()
             self._write_snapshot()
-            if plot:
+            if plot and self.schedule.gather:
                 on_root(self._comm, self._plot)
         except OSError as second:
             error.add_note(f"Saving the last good step failed too: {second}")

@@ -26,6 +26,7 @@ from ..support.errors import InputError
 from ..support.ranks import on_root
 from ..units import Units
 from .recorder import OutputSchedule, Recorder
+from .stopping import Stopping, stopping
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -68,6 +69,8 @@ def record(
     callback: Callable[[Simulation], object] | None = None,
     units: Units | None = None,
     anatomy: Map | None = None,
+    wall_time: float | None = None,
+    gather: bool = True,
 ) -> None:
     """Run a simulation to its end, or for `steps` steps, and write the folder `out`.
 
@@ -78,6 +81,9 @@ def record(
     `callback` gets the simulation after each step, on all ranks, before anything of that step is
     written. It may read the fields or change them. `units` go on the pictures and into run.json,
     and with `anatomy` the outlines are drawn over that image too.
+
+    With `wall_time`, the run stops with a checkpoint within so many seconds. Without `gather`, no
+    rank ever holds the whole mesh, and there is no final.npz and no picture.
     """
     checks.instance("units", units or Units(), Units)
     if anatomy is not None:
@@ -90,9 +96,13 @@ def record(
         raise InputError("resume and overwrite exclude each other")
     if every is None:
         every = _usual_interval(simulation.stepping, steps)
-    schedule = OutputSchedule(steps, every, checkpoint_every, times)
+    schedule = OutputSchedule(steps, every, checkpoint_every, times, gather)
     comm = simulation.comm
-    with showing_messages(), closing(RunFolder(Path(out))) as folder:
+    with (
+        stopping(comm, wall_time) as stop,
+        showing_messages(),
+        closing(RunFolder(Path(out))) as folder,
+    ):
         if resume:
             report = simulation.report
             on_root(comm, folder.reclaim)
@@ -104,17 +114,18 @@ def record(
         how_to_resume = (
             f"make the Simulation with state=load_state({str(out)!r}) and record with resume=True"
         )
-        recorder = Recorder(simulation, folder, schedule, how_to_resume, callback)
+        recorder = Recorder(simulation, folder, schedule, stop, how_to_resume, callback)
         recorder.run(new=not resume, plot=plot, export=None)
 
 
 def load_state(folder: str | Path, *, comm: MPI.Comm | None = None) -> State:
     """The newest intact checkpoint in a run's folder, for `Simulation(..., state=...)`.
 
-    Each rank reads for itself. Given a `comm`, only its first rank does, for all of them.
+    Of one that several ranks wrote, a rank keeps only what it needs in memory. Given a `comm`, the
+    call is collective, and the ranks share the test for damage.
     """
     with showing_messages():
-        return on_root(comm or MPI.COMM_SELF, lambda: newest_state(Path(folder)))
+        return newest_state(Path(folder), comm)
 
 
 def run_case(
@@ -125,17 +136,24 @@ def run_case(
     overwrite: bool = False,
     plot: bool = True,
     comm: MPI.Comm | None = None,
+    wall_time: float | None = None,
 ) -> None:
     """Run a case and write the folder `out`, as `tumor-firedrake run` does."""
     comm = MPI.COMM_WORLD if comm is None else comm
     schedule = _schedule(case, steps)
-    with showing_messages(), closing(RunFolder(Path(out))) as folder:
+    with (
+        stopping(comm, wall_time) as stop,
+        showing_messages(),
+        closing(RunFolder(Path(out))) as folder,
+    ):
         on_root(comm, lambda: folder.claim(overwrite=overwrite))
         simulation = build(case, comm=comm)
+        if on_root(comm, folder.has_result):
+            stop.raise_if_signalled("during the set-up; the earlier result is as it was")
         # Saving comes first, since the case or its mask may be a file of the earlier run.
         on_root(comm, lambda: case.save(folder.path))
         on_root(comm, lambda: folder.start(_symmetry(case.domain), keep_case=True))
-        _record_case(case, simulation, folder, schedule, new=True, plot=plot)
+        _record_case(case, simulation, folder, schedule, stop, new=True, plot=plot)
 
 
 def resume(
@@ -146,10 +164,15 @@ def resume(
     plot: bool = True,
     allow_python: bool = False,
     comm: MPI.Comm | None = None,
+    wall_time: float | None = None,
 ) -> None:
     """Go on from a folder's newest checkpoint, as `tumor-firedrake resume` does."""
     comm = MPI.COMM_WORLD if comm is None else comm
-    with showing_messages(), closing(RunFolder(Path(folder))) as run:
+    with (
+        stopping(comm, wall_time) as stop,
+        showing_messages(),
+        closing(RunFolder(Path(folder))) as run,
+    ):
         on_root(comm, run.reclaim)
         case = load_saved_case(run.path, overrides, allow_python=allow_python)
         schedule = _schedule(case, steps)
@@ -160,6 +183,7 @@ def resume(
             )
         simulation = build(case, state=state, comm=comm)
         del state  # The simulation has its own copy, and the run may need the memory.
+        stop.raise_if_signalled("during the set-up; the folder is as it was")
         report = simulation.report
         on_root(comm, lambda: run.rewind(report))
         on_root(comm, lambda: case.save(run.path))
@@ -168,7 +192,7 @@ def resume(
                 logger.info("the run is at its end time; to extend it, add --set time.end=...")
             else:
                 logger.info("resuming from step %d, t = %g", report.step, report.time)
-        _record_case(case, simulation, run, schedule, new=False, plot=plot)
+        _record_case(case, simulation, run, schedule, stop, new=False, plot=plot)
 
 
 def _record_case(
@@ -176,6 +200,7 @@ def _record_case(
     simulation: Simulation,
     folder: RunFolder,
     schedule: OutputSchedule,
+    stop: Stopping,
     *,
     new: bool,
     plot: bool,
@@ -190,7 +215,7 @@ def _record_case(
             logger.warning(warning)
             folder.warn([warning])
 
-    recorder = Recorder(simulation, folder, schedule, how_to_resume)
+    recorder = Recorder(simulation, folder, schedule, stop, how_to_resume)
     recorder.run(new=new, plot=plot, export=export, last_use=True)
 
 
@@ -217,7 +242,8 @@ def _schedule(case: Case, steps: int | None) -> OutputSchedule:
     every = case.output.every
     if every == default_every(case.time):
         every = _usual_interval(case.time, steps)
-    return OutputSchedule(steps, every, case.output.checkpoint_every, case.output.times)
+    output = case.output
+    return OutputSchedule(steps, every, output.checkpoint_every, output.times, output.gather)
 
 
 def _usual_interval(time: TimeStepping, steps: int | None) -> int:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..meshing.search import Cloud
 from ..preconditioners.ilu import block_ilu
 from ..support.data import Array
+from ..support.ranks import rows_before
 from ..support.sparse import rows_matrix
 from .matrices import InterleavedMatrix
 
@@ -36,7 +37,7 @@ def halving(points: Array, spacing: Array, comm: MPI.Comm) -> tuple[Array, Array
     kept = ~(on_lattice & half_edge.any(axis=1) & np.isfinite(gaps).reshape(2, -1).all(axis=0))
 
     count = int(kept.sum())
-    numbers = comm.scan(count) - count + np.arange(count)
+    numbers = rows_before(count, comm) + np.arange(count)
     ends = np.where(np.tile(kept, 2)[:, None], np.tile(at, (2, 1)), ends)
     _, found = Cloud(comm, at[kept], numbers[:, None]).nearest(ends, 2 * _ROUNDING)
     return kept, found.reshape(2, -1).T.astype(int)

@@ -100,6 +100,8 @@ class Integrator:
             self.restart()
         if self.report.step:
             self._adapt_mesh()
+        if solution.nodes.part is not mesh:
+            self._domain.between_stages()
 
         step, after, self._next_tau = self._find_step(min(until, self._next_switch()))
         before = solution.history

@@ -1,6 +1,7 @@
 """PETSc's star forests, for NumPy arrays whose rows are spread over the ranks."""
 
 from functools import cache
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -36,7 +37,7 @@ class StarForest:
         totals = np.empty_like(counts)
         ends = np.empty_like(counts)
         comm.Allreduce(counts, totals)
-        comm.Scan(counts, ends)
+        cast(MPI.Intracomm, comm).Scan(counts, ends)
         indices = np.empty(len(ranks), dtype=np.int64)
         indices[np.argsort(ranks, kind="stable")] = np.arange(len(ranks))
         indices += (ends - np.cumsum(counts))[ranks]

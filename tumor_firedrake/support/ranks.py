@@ -14,6 +14,7 @@ from .data import Array
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm as Communicator
+    from mpi4py.MPI import Intracomm
     from mpi4py.util import pkl5
 else:  # importing mpi4py would start MPI, which commands that only read a case do without
     Communicator = object
@@ -37,9 +38,9 @@ class Interrupted(KeyboardInterrupt):
         return str(self.args[0])
 
 
-def on_root(comm: Communicator, function: Callable[[], T]) -> T:
+def on_root(comm: Communicator | None, function: Callable[[], T]) -> T:
     """Call a function on rank 0. Every rank gets its result or raises its exception."""
-    if comm.size == 1:
+    if comm is None or comm.size == 1:
         return function()
     with together(comm):
         result = function() if comm.rank == 0 else None
@@ -48,9 +49,9 @@ def on_root(comm: Communicator, function: Callable[[], T]) -> T:
 
 
 @contextmanager
-def together(comm: Communicator) -> Iterator[None]:
+def together(comm: Communicator | None) -> Iterator[None]:
     """If the block raises on any rank, it does on all. It must not wait for other ranks."""
-    if comm.size == 1:
+    if comm is None or comm.size == 1:
         yield
         return
     try:
@@ -66,6 +67,11 @@ def together(comm: Communicator) -> Iterator[None]:
 def rows_of_rank(count: int, comm: Communicator) -> slice:
     """This rank's rows, if so many are dealt out evenly and in order."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def rows_before(count: int, comm: Communicator) -> int:
+    """The rows on the ranks before this one, if each gives its own `count`."""
+    return int(cast("Intracomm", comm).scan(count)) - count
 
 
 def concatenated(comm: Communicator, rows: Array, *, root_only: bool = False) -> Array:
@@ -86,7 +92,14 @@ def _without_size_limit(comm: Communicator) -> "pkl5.Intracomm":
 
 @contextmanager
 def deferring_signals() -> Iterator[list[int]]:
-    """Yield a list that collects requests to stop. A later, second Ctrl-C kills the process."""
+    """Yield a list that collects requests to stop. A later, second Ctrl-C kills the process.
+
+    A block within another gets the outer one's list.
+    """
+    outer = getattr(signal.getsignal(signal.SIGTERM), "received", None)
+    if outer is not None:
+        yield outer
+        return
     received: list[int] = []
     if threading.current_thread() is not threading.main_thread():
         yield received
@@ -102,7 +115,7 @@ def deferring_signals() -> Iterator[list[int]]:
             signal.raise_signal(number)
         received.append(int(number))
 
-    note.is_patient = True  # type: ignore[attr-defined]
+    note.received = received  # type: ignore[attr-defined]
     previous = {number: signal.signal(number, note) for number in _STOP_SIGNALS}
     try:
         yield received
@@ -131,7 +144,7 @@ def holding_interrupts(comm: Communicator) -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             for number in _USUAL_SIGNALS:
                 handler = signal.getsignal(number)
-                if callable(handler) and not hasattr(handler, "is_patient"):
+                if callable(handler) and not hasattr(handler, "received"):
                     handlers[number] = handler
                     signal.signal(number, hold)
         yield
