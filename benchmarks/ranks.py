@@ -4,6 +4,7 @@ python benchmarks/ranks.py [memory] [weak] [speed]
 
 The run is an octant of a growing ball under GLSS, with remeshes, snapshots, a checkpoint and
 final.npz. Memory is the peak of the busiest rank, less that of a tiny run in the same process.
+That run has three steps, and remeshes before each but the first.
 Ranks may be oversubscribed for that, but `speed` needs two idle cores.
 """
 
@@ -30,8 +31,8 @@ def work(folder: str, cells: int, steps: int) -> None:
     from tumor_firedrake import load_case, run_case
     from tumor_firedrake.output.history import read_history
 
-    def run(name: str, cells: int, levels: int, steps: int, moved: float) -> list:
-        """The interface moves by about so many fine cells."""
+    def run(name: str, cells: int, levels: int, steps: int) -> list:
+        """The interface moves by a twentieth of a fine cell in each step."""
         size = 1 / cells / 2**levels
         keys = {
             "domain.lower": [0, 0, 0],
@@ -39,14 +40,15 @@ def work(folder: str, cells: int, steps: int) -> None:
             "domain.cells": [cells] * 3,
             "domain.symmetry": ["x", "y", "z"],
             "initial": '{shape="balls", centers=[[0, 0, 0]], radii=[0.6]}',
-            "parameters.epsilon": size,
-            "parameters.proliferation": 0.05 / size,
+            "parameters.epsilon": 1.05 * size,
+            "parameters.proliferation": 0.5,
             "parameters.chemotaxis": 0,
             "refinement.levels": levels,
             "refinement.padding": 2,
+            "refinement.every_step": steps < 20,
             "time.scheme": "second_order",
-            "time.step": moved * size**2 / steps / 0.01,
-            "time.end": 1,
+            "time.step": size / 2,
+            "time.end": 1e3,
             "output.every": max(steps // 2, 1),
         }
         text = {key: x if isinstance(x, str) else json.dumps(x) for key, x in keys.items()}
@@ -55,10 +57,10 @@ def work(folder: str, cells: int, steps: int) -> None:
         return read_history(Path(folder, name, "history.csv"))
 
     comm = MPI.COMM_WORLD
-    run("tiny", 4, 1, 8, 2)
+    run("tiny", 4, 1, min(steps, 20))
     base = peak()
     start = perf_counter()
-    rows = run("run", cells, 4, steps, 3 if steps < 20 else 10)
+    rows = run("run", cells, 4, steps)
     seconds = perf_counter() - start
     memory = max(comm.allgather(peak() - base))
     remeshing = [row.seconds for row in rows if row.remeshed]
@@ -88,13 +90,13 @@ def measure(ranks: int, cells: int, steps: int) -> dict[str, float]:
 
 
 def memory() -> None:
-    one, eight = (measure(ranks, USUAL, 10)["MB"] for ranks in (1, 8))
+    one, eight = (measure(ranks, USUAL, 3)["MB"] for ranks in (1, 8))
     print(f"  the busiest of 8 ranks needs {eight / one:.3f} of one rank's memory")
 
 
 def weak() -> None:
-    two = measure(2, USUAL, 10)
-    eight = measure(8, LARGE, 10)
+    two = measure(2, USUAL, 3)
+    eight = measure(8, LARGE, 3)
     print(
         f"  {eight['nodes'] / two['nodes']:.2f} times the nodes on 4 times the ranks need "
         f"{eight['MB'] / two['MB']:.2f} times the memory on each"

@@ -24,7 +24,6 @@ from tumor_firedrake import (
     load_state,
     record,
 )
-from tumor_firedrake.meshing import adapt
 from tumor_firedrake.meshing.cells import cell_sizes
 from tumor_firedrake.meshing.space import grid_of
 
@@ -206,7 +205,7 @@ def test_a_broken_off_remesh_leaves_the_run_usable(error, monkeypatch):
 
     run = after(2, "smooth", 6, refinement=MOVING)
     with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(adapt, "refine", fail)
+        patch.setattr("tumor_firedrake.meshing.refine.bisect", fail)
         run.step()
     assert fd.assemble((1 + run.u) / 2 * fd.dx) == pytest.approx(run.report.tumor_volume)
     run.step()

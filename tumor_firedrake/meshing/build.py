@@ -84,7 +84,7 @@ def _plex(part: Part) -> PETSc.DMPlex:
         section.setDof(vertex, grid.dimension)
         section.setFieldDof(vertex, 0, grid.dimension)
     section.setUp()
-    coordinates = plex.getCoordinateDM().createLocalVector()
+    coordinates = plex.getCoordinateDM().createLocalVec()
     coordinates.array_w[:] = grid.points.ravel()
     plex.setCoordinatesLocal(coordinates)
 

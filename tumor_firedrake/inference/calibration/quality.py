@@ -8,11 +8,11 @@ import numpy as np
 from ...accuracy import too_coarse
 from ...accuracy.choice import Setting
 from ...case import Case, dice
-from ...meshing.refine import Band, interface_cells
+from ...meshing.refine import interface_cells
 from ...shapes import Field, Sampled, Shape
 from ...support.data import Snapshot
 from ...support.warning import WarningText
-from ..band import fixed_refinement
+from ..band import Band, fixed_refinement
 from .request import Range
 
 _LEAST_DICE = 0.8
