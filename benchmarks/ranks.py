@@ -70,7 +70,7 @@ def work(folder: str, cells: int, steps: int) -> None:
         "MB": round(memory),
         "seconds": round(seconds, 1),
         "start": round(rows[0].seconds + rows[1].seconds, 1),
-        "step": round(plain[len(plain) // 2], 2),
+        "step": round(plain[len(plain) // 2], 2) if plain else None,
         "krylov": sum(row.krylov for row in rows),
         "remeshes": len(remeshing),
         "step with a remesh": round(sum(remeshing) / max(len(remeshing), 1), 1),
