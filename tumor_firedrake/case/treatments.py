@@ -1,7 +1,6 @@
 """The [[treatment]] tables: radiation, drugs and resections, with the files that they name."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,8 @@ from ..units import Units
 from .schema import Finder, as_table, keys_of, named_file, only, required
 from .syntax import Tables
 
-_COURSE = ["kind", "times", "dose", "schedule", "name", "date_order"]
+_NUMERICS = ["step_hazard", "compaction"]
+_COURSE = ["kind", "times", "dose", "schedule", "name", "date_order", *_NUMERICS]
 _KEYS = {
     "radiation": [*_COURSE, "alpha", "beta", "duration", "file"],
     "drug": [*_COURSE, "half_life", "kill"],
@@ -63,6 +63,7 @@ def read_treatments(
         limits: the sizes beyond which a course is refused.
     """
     limits = limits or ScheduleLimits()
+    limits.check_doses(len(tables))
     treatments = []
     warnings = list[WarningText]()
     for number, table in enumerate(tables, start=1):
@@ -123,7 +124,7 @@ class _TreatmentReader:
             self.warnings.append(WarningText("high-dose", text).about(self._dotted))
         if "duration" in table:
             return course
-        return replace(course, duration=min([self._units.day, *np.diff(np.unique(course.times))]))
+        return course.with_usual_duration(self._units.day)
 
     def _doses(self, total: float | None) -> dict[str, Any]:
         """The times and doses. Without any dose, a dose image's `total` is divided equally."""
@@ -146,7 +147,7 @@ class _TreatmentReader:
             self.warnings.append(WarningText("total-dose", text).about(self._dotted))
         if dose is None:
             raise InputError("dose is missing")
-        return {"times": times, "dose": dose}
+        return {"times": times, "dose": dose} | {key: self._table.get(key) for key in _NUMERICS}
 
     def _schedule(self, *, needs_doses: bool) -> tuple[list[float], list[float] | None]:
         """The times in the file that `schedule` names, and its doses if it has any."""

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.domain import extract_unique_domain
 
 from ..support.data import Array
-from ..support.forms import Expr
+from ..support.forms import Expr, lumped
 from .laws import Course
 
 
@@ -20,6 +21,10 @@ class Dosing:
 
     where Kⱼ is the integral of k since the history's time j. That has the scheme's order, as τk
     would, and leaves no error at all in a tumor that does nothing but die.
+
+    A course's `compaction` c adds the flux −c k φ² ∇w, with the tumor's fraction φ = (1 + u)/2.
+    Then the outline retreats as cells die, and the inside stays dense. The flux vanishes outside
+    the tumor, so it takes nothing from one lesion to another.
 
     Args:
         depth: the number of times that a step reads.
@@ -39,13 +44,24 @@ class Dosing:
         self._exposures = [
             constant(np.zeros((depth, len(course.exposures(0.0))))) for course in courses
         ]
-        self.loss = 0
+        self._loss = 0
+        self._compaction = 0  # τ Σ c k
         for j in range(depth):
-            K = sum(
-                course.hazard(exposures[j, :], local)
-                for course, exposures in zip(courses, self._exposures, strict=True)
-            )
-            self.loss += self._weights[j] * (ufl.exp(K) - 1)
+            K = 0
+            for course, exposures in zip(courses, self._exposures, strict=True):
+                hazard = course.hazard(exposures[j, :], local)
+                K += hazard
+                self._compaction += (course.compaction or 0) * self._weights[j] * hazard
+            self._loss += self._weights[j] * (ufl.exp(K) - 1)
+
+    def residual(self, u: Expr, w: Expr, u_lag: Expr, v: Expr) -> ufl.Form:
+        """(loss (1 + u), v)ₕ + τ (c k φ² ∇w, ∇v), with φ at the extrapolant `u_lag`."""
+        form = self._loss * (1 + u) * v * lumped(extract_unique_domain(u))
+        if any(course.compaction for course in self._courses):
+            fraction = ufl.min_value(ufl.max_value((1 + u_lag) / 2, 0), 1)
+            mobility = ufl.max_value(self._compaction, 0) * fraction**2
+            form += mobility * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=1)
+        return form
 
     def load(self, weights: Sequence[float], times: Sequence[float]) -> None:
         """Take the bⱼ of a step, with its new time and then the history's."""

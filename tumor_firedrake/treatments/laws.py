@@ -9,7 +9,7 @@ hazard's exact increment, however the doses lie within it.
 import abc
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -35,6 +35,12 @@ class Course(abc.ABC):
     """A series of doses that kill tumor at a rate: the base of `Radiation` and `Drug`.
 
     The `times` may lie before 0. `dose` is one number, or one for each time.
+
+    Args:
+        step_hazard: frees the steps from landing on each dose. A step is instead so short that the
+            hazard grows by at most this in it, and may hold many small doses.
+        compaction: c, by which the tumor closes up over its dead cells. While the course kills at
+            the rate k, the mobility inside the tumor is higher by c k.
     """
 
     kind: ClassVar[str]
@@ -42,8 +48,14 @@ class Course(abc.ABC):
 
     times: Sequence[float]
     dose: Any
+    step_hazard: float | None = None
+    compaction: float | None = None
 
     def __post_init__(self) -> None:
+        if self.step_hazard is not None:
+            checks.number("step_hazard", self.step_hazard, above=1e-6, below=1)
+        if self.compaction is not None:
+            checks.number("compaction", self.compaction, at_least=0)
         given = [self.times] if isinstance(self.times, Real) else checks.items("times", self.times)
         times = [checks.number("times", time) for time in given]
         given = self.dose if np.ndim(self.dose) else [self.dose] * len(times)
@@ -73,12 +85,16 @@ class Course(abc.ABC):
         """
 
     @abc.abstractmethod
+    def peak_hazard(self, time: float) -> float:
+        """∫k dt up to a time, at the place where it is largest."""
+
+    @abc.abstractmethod
     def rate(self, time: float) -> float:
         """The largest rate of death anywhere, just after a time."""
 
     @property
     def stops(self) -> Sequence[float]:
-        """The times on which steps must land."""
+        """The times at which the rate jumps."""
         return self.times
 
 
@@ -108,6 +124,10 @@ class Radiation(Course):
             if self.share.value_shape or np.nanmin(self.share.values) < 0:
                 raise InputError("share must be a map of numbers that are at least 0")
 
+    def with_usual_duration(self, day: float) -> "Radiation":
+        """This course with fractions that act over a `day`, or over the shortest gap if less."""
+        return replace(self, duration=min([day, *np.diff(np.unique(self.times))]))
+
     @cached_property
     def _peak(self) -> float:
         """The largest value of the dose map."""
@@ -123,6 +143,11 @@ class Radiation(Course):
         s = 1 if self.share is None else local("the dose image", self.share)
         alpha, beta = (local(name, getattr(self, name)) for name in self.responses)
         return s * (alpha * exposures[0] + beta * s * exposures[1])
+
+    def peak_hazard(self, time: float) -> float:
+        """The `hazard` at the dose map's peak."""
+        linear, quadratic = self.exposures(time) * [self._peak, self._peak**2]
+        return float(float(self.alpha) * linear + float(self.beta) * quadratic)
 
     def rate(self, time: float) -> float:
         """Σ (αd + βd²) / duration over the fractions that act, at the dose map's peak."""
@@ -163,6 +188,10 @@ class Drug(Course):
     def hazard(self, exposures: Any, local: Local) -> "Expr":
         """`kill` times the area under the curve."""
         return local("kill", self.kill) * exposures[0]
+
+    def peak_hazard(self, time: float) -> float:
+        """The `hazard`, which is the same everywhere."""
+        return float(self.kill) * float(self.exposures(time)[0])
 
     def rate(self, time: float) -> float:
         """`kill` times the concentration c(t)."""
