@@ -110,7 +110,7 @@ class Discretization:
         def residual(tests: Sequence[Expr]) -> ufl.Form:
             F = equations.residual(tests)
             if inputs.dosing:
-                F += inputs.dosing.loss * (1 + new[U]) * tests[U] * lumped(self.space.mesh)
+                F += inputs.dosing.residual(new[U], new[W], inputs.past.u_lag, tests[U])
             for field in conserved:
                 v = -inputs.tau * tests[field]
                 F += self._boundary.inflow(names[field], k, v, w=new[W], **centred)

@@ -199,10 +199,11 @@ class Integrator:
 
         Any step is shortened so that a treatment kills at most a quarter of the tumor in it.
         """
-        rate = 2 * self._calendar.rate(self.report.time)
-        if self._stepping.tolerance is not None:
-            rate = max(rate, growth_rate(self._fastest_growing, self._most_nutrient()))
-        return 0.5 / rate if rate > 0 else math.inf
+        longest = self._calendar.longest_step(self.report.time, self._stepping.end)
+        if self._stepping.tolerance is None:
+            return longest
+        rate = growth_rate(self._fastest_growing, self._most_nutrient())
+        return min(longest, 0.5 / rate) if rate > 0 else longest
 
     def _next_switch(self) -> float:
         now = self._solution.history.time
