@@ -1,31 +1,39 @@
-"""The forecast against its baselines, and its interval against the truth, on synthetic series.
+"""The forecast against its baselines, and its interval against the truth.
 
     python benchmarks/forecast.py OUT [--seeds FIRST BEYOND]
+    python benchmarks/forecast.py OUT --series FOLDER [--align]
     python benchmarks/forecast.py OUT --brain
 
-The defaults were chosen on the seeds 0 to 59. The seeds 100 to 159 are kept for the report.
-It needs scikit-image: pip install -e ".[benchmarks]".
+The defaults were chosen on seeds below 1000. Those from 1000 on are kept for the report. A FOLDER
+has a folder for each series, with masks named day0.png, day2.png and so on.
 """
 
 import argparse
-import importlib
 import json
 import logging
+import re
 import sys
 import time
 from pathlib import Path
-from resource import RUSAGE_SELF, getrusage
+from typing import NamedTuple
 
-import nibabel
 import numpy as np
-from scipy.ndimage import distance_transform_edt, gaussian_filter
+from PIL import Image
+from scipy.ndimage import center_of_mass, distance_transform_edt, shift
 from series import series
-from skimage.graph import MCP_Geometric
 
 from tumor_firedrake import forecast
 from tumor_firedrake.shapes.scales import ball_radius
 
-COLUMNS = ("forecast", "dilation", "no change", "held", "seconds")
+
+class Score(NamedTuple):
+    """The Dice of three methods on one series, and whether the 90% interval held its volume."""
+
+    forecast: float
+    dilation: float
+    no_change: float
+    held: bool
+    seconds: float
 
 
 def dice(a: np.ndarray, b: np.ndarray) -> float:
@@ -41,83 +49,88 @@ def dilation(masks: dict[int, np.ndarray], day: int, organ: np.ndarray) -> np.nd
     return (distance_transform_edt(~last) - 0.5 <= max(speed, 0) * (day - max(masks))) & organ
 
 
-def score(seed: int, folder: Path) -> list[float]:
-    """Forecast the last mask of one series from the others. Returns a row of `COLUMNS`."""
-    organ, masks = series(seed)
+def score(
+    masks: dict[int, np.ndarray], organ: np.ndarray | None, folder: Path, align: bool = False
+) -> Score:
+    """Forecast the last mask from the others. With `align` it is scored about their centroid."""
     day, truth = masks.popitem()
+    last = masks[max(masks)]
+    volume = truth.sum()
+    if align:
+        truth = shift(truth, np.subtract(center_of_mass(last), center_of_mass(truth)), order=0)
     folder.mkdir(parents=True, exist_ok=True)
-    for name, mask in {"organ": organ, **masks}.items():
-        np.save(folder / f"{name}.npy", mask)
-    scans = {d: folder / f"{d}.npy" for d in masks}
+    scans = {when: folder / f"{when}.npy" for when in masks}
+    for when, mask in masks.items():
+        np.save(scans[when], mask)
+    organ_file = None
+    if organ is None:
+        organ = np.ones_like(last)
+    else:
+        organ_file = folder / "organ.npy"
+        np.save(organ_file, organ)
     started = time.perf_counter()
-    volume = forecast(scans, day, folder, organ=folder / "organ.npy", overwrite=True)["volume"]
-    seconds = time.perf_counter() - started
-    found = np.load(folder / "forecast_mask.npy"), dilation(masks, day, organ), masks[max(masks)]
-    row = [*(dice(mask, truth) for mask in found), volume["low"] <= truth.sum() <= volume["high"]]
+    found = forecast(scans, day, folder, organ=organ_file, align=align, overwrite=True)["volume"]
+    result = Score(
+        forecast=dice(np.load(folder / "forecast_mask.npy"), truth),
+        dilation=dice(dilation(masks, day, organ), truth),
+        no_change=dice(last, truth),
+        held=found["low"] <= volume <= found["high"],
+        seconds=time.perf_counter() - started,
+    )
     print(
-        f"seed {seed}, day {day}: Dice {row[0]:.3f}, dilation {row[1]:.3f}; {truth.sum()} pixels, "
-        f"forecast {volume['forecast']:.0f} ({volume['low']:.0f} to {volume['high']:.0f}), "
-        f"dilation {found[1].sum()}; {seconds:.0f} s",
+        f"{folder.name}, day {day}: Dice {result.forecast:.3f}, dilation {result.dilation:.3f}; "
+        f"{volume} pixels, forecast {found['forecast']:.0f} ({found['low']:.0f} to "
+        f"{found['high']:.0f}); {result.seconds:.0f} s",
         flush=True,
     )
-    return [*map(float, row), seconds]
+    return result
 
 
-def brain(folder: Path) -> None:
-    """Three scans of 240 × 240 × 155 voxels, of a front that is faster in the white matter."""
-    sys.path.append(str(Path(__file__).parents[1] / "demos"))
-    importlib.import_module("synthetic_brain").write(folder, 1.0)
-    image, first = (nibabel.load(folder / f"{name}.nii.gz") for name in ("tissues", "tumor"))
-    labels = np.asarray(image.dataobj)
-    first = np.asarray(first.dataobj) > 0
-    slowness = np.array([-1, 1 / 0.06, 1 / 0.12])[labels]
-    arrival = MCP_Geometric(slowness).find_costs(np.argwhere(first))[0]
-    random = np.random.default_rng(0)
-    masks = {}
-    for day in (0, 30, 60, 120):
-        noise = gaussian_filter(random.normal(size=labels.shape), 3)
-        masks[day] = (arrival <= 15 + day + 6 * noise / noise.std()) & (labels > 0)
-        nibabel.Nifti1Image(masks[day].view("u1"), image.affine).to_filename(
-            folder / f"{day}.nii.gz"
-        )
-    day, truth = masks.popitem()
-    tissues = folder / "tissues.nii.gz"
-    started = time.perf_counter()
-    scans = {d: folder / f"{d}.nii.gz" for d in masks}
-    volume = forecast(scans, day, folder, organ=tissues, tissue=tissues, overwrite=True)["volume"]
-    seconds = time.perf_counter() - started
-    memory = getrusage(RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    found = np.asarray(nibabel.load(folder / "forecast_mask.nii.gz").dataobj) > 0
+def read_series(folder: Path) -> dict[int, np.ndarray]:
+    """The masks of a folder, by rising day."""
+    files = {int(re.sub(r"\D", "", file.stem)): file for file in folder.glob("day*.png")}
+    return {day: np.array(Image.open(files[day]).convert("L")) > 0 for day in sorted(files)}
+
+
+def print_means(name: str, scores: list[Score]) -> None:
+    """The means over some series, and the gain over dilation with its standard error."""
+    means = dict(zip(Score._fields, np.mean(scores, axis=0).round(3).tolist(), strict=True))
+    gain = np.array([one.forecast - one.dilation for one in scores])
     print(
-        f"{seconds:.0f} s, {memory:.1f} GB; Dice {dice(found, truth):.3f}, dilation "
-        f"{dice(dilation(masks, day, labels > 0), truth):.3f}; {truth.sum()} mm³ against {volume}"
+        f"{name}: {json.dumps(means)}; the forecast wins {(gain > 0).sum()} of {len(gain)}, "
+        f"by {gain.mean():.4f} ± {gain.std(ddof=1) / np.sqrt(len(gain)):.4f} on average"
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 160))
-    parser.add_argument("--brain", action="store_true", help="time one series in 3D")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1090))
+    parser.add_argument("--series", type=Path, help="score the series in this folder instead")
+    parser.add_argument("--align", action="store_true", help="for series that float")
+    parser.add_argument("--brain", action="store_true", help="time one treated series in 3D")
     arguments = parser.parse_args()
     sys.argv[1:] = []
     if arguments.brain:
-        return brain(arguments.out)
+        from treated_brain import measure
+
+        return measure(arguments.out)
     logging.basicConfig(level=logging.ERROR)
     logging.getLogger("tumor_firedrake").setLevel(logging.ERROR)
-    seeds = np.arange(*arguments.seeds)
-    rows = np.array([score(int(seed), arguments.out / str(seed)) for seed in seeds])
-    for name, part in {
-        "Fisher–KPP": seeds % 2 == 0,
-        "front": seeds % 2 == 1,
-        "all": seeds >= 0,
-    }.items():
-        means = dict(zip(COLUMNS, rows[part].mean(axis=0).round(3).tolist(), strict=True))
-        gain = rows[part, 0] - rows[part, 1]
-        print(
-            f"{name}: {json.dumps(means)}; the forecast wins {(gain > 0).sum()} of {len(gain)}, "
-            f"by {gain.mean():.4f} ± {gain.std(ddof=1) / np.sqrt(len(gain)):.4f} on average"
-        )
+    scores: dict[str, list[Score]] = {}
+    if arguments.series:
+        folders = sorted(path for path in arguments.series.iterdir() if path.is_dir())
+        scores[arguments.series.name] = [
+            score(read_series(path), None, arguments.out / path.name, arguments.align)
+            for path in folders
+        ]
+    else:
+        for seed in range(*arguments.seeds):
+            family, organ, masks = series(seed)
+            scores.setdefault(family, []).append(score(masks, organ, arguments.out / str(seed)))
+        scores["all"] = [one for family in scores.values() for one in family]
+    for name, of_family in scores.items():
+        print_means(name, of_family)
 
 
 if __name__ == "__main__":

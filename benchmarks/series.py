@@ -1,11 +1,11 @@
 """Synthetic series of masks like those of rat gliomas, made by two models other than ours.
 
-Each has 61 × 41 pixels, a skull that the tumor comes to lie against, and outlines that jitter, lose
-parts, and poke out of the skull's mask. Even seeds are Fisher–KPP in uneven tissue; odd seeds are a
-front of uneven, unsteady speed that slows with the tumor's size.
+Each has 81 × 61 pixels, a skull that the tumor may come to lie against, and outlines that jitter,
+lose parts, and poke out of the skull's mask. The `FAMILIES` take turns by the seed. No series is
+left out for its size or for how much it grows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,37 +13,77 @@ from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filte
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-SHAPE = (61, 41)
+FAMILIES = ("Fisher–KPP", "front", "speeds up", "stalls", "satellites", "few pixels")
+SCHEDULES = ([0, 2, 4], [0, 1, 2, 4], [0, 1, 2, 3, 4], [0, 2, 3, 4])  # the days of the scans
+SHAPE = (81, 61)
 FINE = 3  # the models' cells in a pixel
 X, Y = (np.indices(np.multiply(SHAPE, FINE)) + 0.5) / FINE
+
+Pace = Callable[[float, float], float]  # the front's speed on a day, at an area in pixels
 
 
 class Series(NamedTuple):
     """The organ's mask and the tumor's, on the scans' pixels."""
 
+    family: str
     organ: np.ndarray
     masks: dict[int, np.ndarray]  # by day: those up to day 4, and the one to be forecast
 
 
 def series(seed: int) -> Series:
-    """The first draw whose tumors have 30 to 700 pixels."""
+    """The first draw in which every scan shows some tumor."""
     random = np.random.default_rng(seed)
+    family = FAMILIES[seed % len(FAMILIES)]
     while True:
-        days = [[0, 2, 4], [0, 1, 2, 4], [0, 1, 2, 3, 4], [0, 2, 3, 4]][random.integers(4)]
-        days.append(int(random.integers(6, 14)))
-        a = random.uniform(24, 28)
-        b = random.uniform(15, 18)
-        skull = abs((X - 30.5) / a) ** 2.5 + abs((Y - 20.5) / b) ** 2.5 < 1
-        angle = random.uniform(0, 2 * np.pi)
-        depth = random.uniform(0.35, 0.75)
-        centre = 30.5 + depth * a * np.cos(angle), 20.5 + depth * b * np.sin(angle)
-        gap = np.hypot(X - centre[0], Y - centre[1]) + 0.7 * field(random, 2.5)
-        start = (gap < random.uniform(3.2, 7)) & skull
-        grown = (front if seed % 2 else fisher_kpp)(random, skull, start, days)
+        days = [*SCHEDULES[random.integers(len(SCHEDULES))], int(random.integers(6, 14))]
+        middle = np.divide(SHAPE, 2)
+        axes = middle * random.uniform(0.6, 0.95)
+        skull = abs((X - middle[0]) / axes[0]) ** 2.5 + abs((Y - middle[1]) / axes[1]) ** 2.5 < 1
+        centre = middle + random.uniform(0.1, 0.7) * axes * direction(random)
+        radius = random.uniform(1.2, 2.5) if family == "few pixels" else random.uniform(3.2, 10)
+        start = lesion(random, centre, radius)
+        if family == "satellites":
+            for _ in range(random.integers(1, 4)):
+                place = centre + (radius + random.uniform(6, 18)) * direction(random)
+                start |= lesion(random, place, random.uniform(1.2, 3))
+        start &= skull
+        if family == "Fisher–KPP":
+            grown = fisher_kpp(random, skull, start, days)
+        else:
+            grown = front(random, skull, start, days, pace(random, family))
         masks = dict(zip(days, (segmented(random, tumor) for tumor in grown), strict=True))
-        sizes = [mask.sum() for mask in masks.values()]
-        if min(sizes) >= 30 and max(sizes) <= 700 and sizes[-1] >= 2 * sizes[0]:
-            return Series(binary_erosion(skull, iterations=1)[1::FINE, 1::FINE], masks)
+        if all(mask.any() for mask in masks.values()):
+            return Series(family, binary_erosion(skull, iterations=1)[1::FINE, 1::FINE], masks)
+
+
+def direction(random: np.random.Generator) -> np.ndarray:
+    """A unit vector at a random angle."""
+    angle = random.uniform(0, 2 * np.pi)
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def lesion(random: np.random.Generator, centre: np.ndarray, radius: float) -> np.ndarray:
+    """A disc with an uneven outline."""
+    roughness = min(0.7, radius / 4)
+    return np.hypot(X - centre[0], Y - centre[1]) + roughness * field(random, 2.5) < radius
+
+
+def pace(random: np.random.Generator, family: str) -> Pace:
+    """The law of a front's speed.
+
+    One that speeds up is in proportion to the radius, so that the area doubles every 2 to 6 days.
+    One that stalls falls to a half between the days 2 and 6, and then to nothing. All others slow
+    as the area nears a capacity, which may be far beyond the skull's.
+    """
+    speed = np.exp(random.uniform(np.log(0.3), np.log(1.6)))
+    doubling = random.uniform(2, 6)
+    halfway = random.uniform(2, 6)
+    capacity = np.exp(random.uniform(np.log(1000), np.log(20_000)))
+    if family == "speeds up":
+        return lambda day, area: np.log(2) / (2 * doubling) * np.sqrt(area / np.pi)
+    if family == "stalls":
+        return lambda day, area: speed / (1 + np.exp(day - halfway))
+    return lambda day, area: speed * max(1 - area / capacity, 0)
 
 
 def field(random: np.random.Generator, length: float) -> np.ndarray:
@@ -72,17 +112,15 @@ def fisher_kpp(random, skull, start, days) -> Iterator[np.ndarray]:
             c = c + (change + np.diff(up, axis=1, prepend=0, append=0)) / steps
 
 
-def front(random, skull, start, days) -> Iterator[np.ndarray]:
-    """The tumor on each day, as a level set of the arrival time. It slows as it grows."""
+def front(random, skull, start, days, speed: Pace) -> Iterator[np.ndarray]:
+    """The tumor on each day, as a level set of the arrival time. Its speed varies by day."""
     arrival = travel_times(np.where(skull, np.exp(0.3 * field(random, 4)), 1e6), start)
-    speed = random.uniform(0.6, 1.6)
-    capacity = random.uniform(700, 2500)
     travel = 0.0
     for day in range(days[-1] + 1):
         if day in days:
             yield arrival <= travel
-        size = (arrival <= travel).sum() / FINE**2
-        travel += speed * np.exp(0.25 * random.normal()) * max(1 - size / capacity, 0)
+        area = (arrival <= travel).sum() / FINE**2
+        travel += speed(day + 0.5, area) * np.exp(0.25 * random.normal())
 
 
 def travel_times(slowness: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -66,6 +66,7 @@ def read_organ(
         if supply not in (None, [], [1]):
             raise InputError(f"supply is [1], an organ's whole boundary, or [], not {supply}")
         keys = {key: value for key, value in table.items() if key in ORGAN_MASK_KEYS}
+        keys["window"] = table.get("window")
         path = named_file(table, "domain.mask", find)
         unit = units.millimetres or 1.0
         organ = Organ(path, millimetres=unit, max_voxels=limits.voxels, **keys)

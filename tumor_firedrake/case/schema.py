@@ -46,7 +46,7 @@ ORGAN_SIZE_KEYS = keys_of(OrganMesh)
 ORGAN_MASK_KEYS = [
     key for key in keys_of(MaskOptions) if key not in ("placement", "scale", "offset")
 ]
-ORGAN_KEYS = ["mask", "supply", *ORGAN_SIZE_KEYS, *ORGAN_MASK_KEYS]
+ORGAN_KEYS = ["mask", "supply", "window", *ORGAN_SIZE_KEYS, *ORGAN_MASK_KEYS]
 KEYS = {
     "parameters": [key for kind in MODELS.values() for key in keys_of(kind)],
     "domain": [*keys_of(Box), *MESH_KEYS, *ORGAN_KEYS],

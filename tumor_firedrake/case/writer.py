@@ -70,6 +70,7 @@ def _domain_table(case: "Case") -> Tables:
     if case.organ and case.organ_mesh:
         mask = case.organ.file
         options = {key: getattr(mask.options, key) for key in ORGAN_MASK_KEYS}
+        options["window"] = case.organ.window
         return {"mask": mask.path, **options, **asdict(case.organ_mesh), "supply": case.supply}
     if case.mesh_file:
         scale = None if case.mesh_scale == 1 else case.mesh_scale

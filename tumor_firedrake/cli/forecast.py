@@ -30,6 +30,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="[[treatment]] tables; a second file is compared with the first",
     )
     add("--compare", metavar="FILE.toml", help="a schedule to set beside the first, or beside none")
+    add("--align", action="store_true", help="move each scan to the last one's centroid")
     options.destination(parser)
     options.overrides(parser)
 
@@ -54,5 +55,6 @@ def execute(arguments: argparse.Namespace) -> None:
         treatment=first,
         compare=others[0] if others else None,
         overrides=arguments.set,
+        align=arguments.align,
         overwrite=arguments.overwrite,
     )

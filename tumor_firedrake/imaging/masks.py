@@ -1,5 +1,6 @@
 """A mask from a file: where it lies in the domain, and the way back out."""
 
+import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -195,6 +196,19 @@ class MaskFile(Mask):
             "centres are taken to coincide",
         )
 
+    def moved(self, shift: Array) -> "MaskFile":
+        """A copy that lies further on by that vector, and is not yet confined to an organ."""
+        mask = copy.copy(self)
+        translation = np.eye(len(self.affine))
+        translation[:-1, -1] = shift
+        mask.to_domain = translation @ self.to_domain
+        mask.affine = translation @ self.affine
+        mask.warnings = list(self.warnings)
+        mask._confined = None
+        for cached in ("_open_edges", "_crossings", "_outline"):
+            vars(mask).pop(cached, None)
+        return mask
+
     def confine_to(self, organ: Sampled) -> None:
         """Keep the tumor within an organ's voxels, with no interface along their walls."""
         self._confined = ConfinedDistance(self, organ)
@@ -241,6 +255,20 @@ class MaskFile(Mask):
             whole[self.part] = values
         path = stem.with_name(stem.name + written_ending(self.path))
         self.image.write(whole, path)
+        return path
+
+    def write_window(self, values: Array, first: Array, stem: Path) -> Path:
+        """Save values as `write` does, on a grid that starts at the index `first` of this one.
+
+        That grid has the same pixels, but may reach beyond this one's edges.
+        """
+        if self.part:
+            *before, index = self.part
+            assert isinstance(index, int)
+            values = np.expand_dims(values, len(before))
+            first = np.insert(first, len(before), index)
+        path = stem.with_name(stem.name + written_ending(self.path))
+        self.image.window(first, values.shape).write(values, path)
         return path
 
     def _dimension(self, bounds: Bounds | None) -> int:

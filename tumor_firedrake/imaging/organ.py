@@ -39,6 +39,8 @@ class Organ:
         path: the mask.
         millimetres: in one unit of length. A picture without `spacing` has pixels of one unit.
         max_voxels: the size beyond which an image is refused.
+        window: the first and the last indices of a box of pixels. That box is then the domain,
+            whatever the mask holds, and it may pass the image's edges.
         keys: `labels`, `slice`, `spacing` and the others that say how a mask is read.
 
     Attributes:
@@ -56,6 +58,7 @@ class Organ:
         *,
         millimetres: float = 1.0,
         max_voxels: int = MAX_VOXELS,
+        window: Sequence[Sequence[int]] | None = None,
         **keys: Any,
     ) -> None:
         if keys.get("labels") is None and keys.get("invert") is None:
@@ -75,6 +78,33 @@ class Organ:
         sizes = mask.pixel_sizes
         self._block = 2.0 ** np.round(np.log2(sizes.min() / sizes))  # voxels in a near cube
         self.voxel = float(np.sqrt(np.mean(np.square(self._block * sizes))))
+        self.window: list[list[int]] | None = None
+        if window is not None:
+            self.use_window(window)
+
+    def use_window(self, window: Sequence[Sequence[int]]) -> None:
+        """Make the box of pixels between two indices the domain. Tumors must be admitted anew."""
+        mask = self.file
+        corners = [
+            [checks.integer("window", i, at_least=-(2**31)) for i in checks.items("window", corner)]
+            for corner in checks.items("window", window)
+        ]
+        dimension = mask.values.ndim
+        if [len(corner) for corner in corners] != [dimension] * 2:
+            raise InputError(f"window must be two lists of {dimension} indices")
+        shape = [high - low + 1 for low, high in zip(*corners, strict=True)]
+        if min(shape) < 2:
+            raise InputError("window must give its first indices, and then higher last ones")
+        check_size(math.prod(shape), self.frame.max_voxels, "voxels")
+        first, last = np.array(corners)
+        affine = mask.affine.copy()
+        affine[:-1, -1] = mask.points(first[None])[0]
+        self.window = corners
+        self.voxels = Sampled(np.ones(shape, dtype=bool), affine)
+        image_end = np.subtract(mask.values.shape, 1)
+        lower, upper = box_extent(np.minimum(first, 0), np.maximum(last, image_end), mask.affine)
+        self.frame.bounds = (lower.tolist(), upper.tolist())
+        self.description = f"domain: a box of {' × '.join(map(str, shape))} pixels"
 
     def tumor(
         self, path: str | Path, *, take_in: bool = True, may_be_empty: bool = False, **keys: Any
@@ -86,6 +116,11 @@ class Organ:
         """
         file = locate(str(path), Path())
         mask = self.frame.mask(file, MaskOptions(**keys), may_be_empty=may_be_empty)
+        return self.admit(mask, take_in=take_in)
+
+    def admit(self, mask: MaskFile, *, take_in: bool) -> MaskFile:
+        """Confine a mask of this frame to the organ, as `tumor` does. Returns that mask."""
+        mask.bounds = self.frame.bounds
         mask.confine_to(self.voxels)
         if mask.is_empty:
             return mask

@@ -35,9 +35,11 @@ class ConfinedDistance:
         """The signed distance, positive in the tumor. Beyond `cutoff` it may be infinite."""
         euclidean = self.extended_mask.distance(points, cutoff)
         stride = self._shortest_path(1) - self._shortest_path(0)
-        table = self._step_table(math.ceil(min(cutoff / 2 / stride, _MOST_STEPS)))
-        steps = _nearest_nonzero(table, points)
+        most = math.ceil(min(cutoff / 2 / stride, _MOST_STEPS))
+        steps = _nearest_nonzero(self._step_table(most), points)
         bound = self._shortest_path(np.abs(steps))
+        # A count that has stopped short of a point is no sign of a wall before it.
+        bound[(np.abs(steps) > most) & (np.abs(euclidean) > self._shortest_path(most))] = 0
         agreed = np.where(np.sign(euclidean) == np.sign(steps), np.abs(euclidean), 0)
         return np.where(bound > agreed, np.sign(steps) * bound, euclidean)
 

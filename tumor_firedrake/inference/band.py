@@ -36,10 +36,13 @@ def fixed_refinement(case: Case) -> Refinement | None:
     return replace(refinement, aligned=False, aim=None)
 
 
-def fixed_band(case: Case, observed: Sequence[Shape], radius: float = 0.0) -> Band:
+def fixed_band(
+    case: Case, observed: Sequence[Shape], radius: float = 0.0, margins: Sequence[float] = ()
+) -> Band:
     """The case's mesh. With refinement it is fine at all the interfaces and between them.
 
-    It is also fine within `radius` of the initial one, and all through a tumor that is treated.
+    It is also fine within `radius` of the initial one, within the `margins` of the observed ones,
+    and all through a tumor that is treated.
     """
     refinement = fixed_refinement(case)
     coarse = case.domain
@@ -48,7 +51,9 @@ def fixed_band(case: Case, observed: Sequence[Shape], radius: float = 0.0) -> Ba
     if refinement is None:
         return Band(coarse, np.ones(len(coarse.cells), dtype=bool))
     epsilon = case.parameters.epsilon
-    swept = _SweptRegion([case.initial, *observed], radius, filled=bool(case.treatments))
+    swept = _SweptRegion(
+        [case.initial, *observed], [radius, *margins], filled=bool(case.treatments)
+    )
     padded = replace(refinement, every_step=False)
     check_refinement(padded, case.domain, swept, epsilon, case.limits)
     seeds = swept.seeds(coarse.dimension)
@@ -59,22 +64,22 @@ class _SweptRegion(Shape):
     """The region that an interface sweeps between some shapes, as a phase that is 0 all over it.
 
     The marking takes u = 0 for interface, and so refines there. Where the shapes agree in sign,
-    the phase is that of the one nearest to 0. It is also 0 within `radius` of the first outline
-    and, if `filled`, inside the tumor.
+    the phase is that of the one nearest to 0. It is also 0 within the `radii` of the first
+    outlines and, if `filled`, inside the tumor.
     """
 
-    def __init__(self, shapes: Sequence[Shape], radius: float, filled: bool) -> None:
+    def __init__(self, shapes: Sequence[Shape], radii: Sequence[float], filled: bool) -> None:
         self._shapes = shapes
-        self._radius = radius
+        self._radii = radii
         self._filled = filled
 
     def profile(self, points: Array, epsilon: float) -> Array:
         profiles = np.array([shape.profile(points, epsilon) for shape in self._shapes])
         phase = np.clip(0.0, profiles.min(axis=0), profiles.max(axis=0))
-        if self._radius:
-            seeds = self._shapes[0].seeds(points.shape[1])
-            if len(seeds):
-                distances, _ = search_tree(seeds).query(points, distance_upper_bound=self._radius)
+        for shape, radius in zip(self._shapes, self._radii, strict=False):
+            seeds = shape.seeds(points.shape[1])
+            if radius and len(seeds):
+                distances, _ = search_tree(seeds).query(points, distance_upper_bound=radius)
                 phase[np.isfinite(distances)] = 0.0
         return np.minimum(phase, 0) if self._filled else phase
 

@@ -36,8 +36,8 @@ class FitProgress:
         self._signals = signals
         self._saved = False
 
-    def save_best(self, values: Mapping[str, float], misfit: float) -> None:
-        """Replace best_so_far.json by these values of the unknowns and their misfit."""
+    def save_best(self, values: Mapping[str, float], misfit: float | None) -> None:
+        """Replace best_so_far.json by these values of the unknowns, and their misfit if known."""
         content = {"parameters": values, "misfit": misfit}
         on_root(self._comm, lambda: write_json(self._path, content))
         self._saved = True

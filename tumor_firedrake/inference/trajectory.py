@@ -13,7 +13,7 @@ from ..simulation import Simulation
 from ..stepping.coefficients import ControlValues
 from ..stepping.history import History
 from ..stepping.operations import Operation, TimeStep
-from ..support.data import Array
+from ..support.data import Array, Report
 from ..support.functions import Coefficient
 
 _SPARE_BYTES = 64 * 2**20  # states that fit in this are not worth computing twice
@@ -33,12 +33,14 @@ class Trajectory(SilentSimulation):
     Attributes:
         operations: all that has happened to it.
         checkpoints: how many states a gradient keeps; by default as many as fit the memory.
+        after_step: is called after each step, be it taken, replayed or reversed. It may raise.
     """
 
     def __init__(self, *arguments: Any, precise: bool = True, **named: Any) -> None:
         recording = Recording()
         self.operations = recording.operations
         self.checkpoints: int | None = None
+        self.after_step: Callable[[], None] = lambda: None
         self._observers = [recording]
         self._precise = precise
         super().__init__(*arguments, **named)
@@ -48,6 +50,11 @@ class Trajectory(SilentSimulation):
     def nodes(self) -> Nodes:
         """Those of its mesh."""
         return self._solution.nodes
+
+    def step(self, until: float | None = None) -> Report:
+        report = super().step(until)
+        self.after_step()
+        return report
 
     def run_from(self, shape: Shape, until: float) -> list[Operation]:
         """Run from a shape, and return the operations that do not depend on it."""
@@ -65,6 +72,7 @@ class Trajectory(SilentSimulation):
         for operation in self.operations:
             history = replay(operation, history, controls)
             if isinstance(operation, TimeStep):
+                self.after_step()
                 yield history
 
     def gradient(
@@ -74,12 +82,17 @@ class Trajectory(SilentSimulation):
         seed: Callable[[History], Array],
     ) -> Gradient:
         """One run forwards and one backwards; see `adjoint.replay.gradient`."""
+
+        def watched_seed(history: History) -> Array:
+            self.after_step()
+            return seed(history)
+
         return gradient(
             self.operations,
             self._empty,
             controls,
             wanted,
-            seed,
+            watched_seed,
             order=self.model.order(self.stepping.scheme),
             checkpoints=self.checkpoints or self._affordable_checkpoints(),
         )

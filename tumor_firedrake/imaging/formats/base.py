@@ -1,8 +1,9 @@
 """What every format of image gives: stored values, where they lie, and a way to write others."""
 
+import copy
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -111,6 +112,22 @@ class Image(ABC):
     @abstractmethod
     def write(self, values: Array, path: Path) -> None:
         """Save a boolean or real array of this `shape` in this format, with this geometry."""
+
+    def window(self, first: Array, shape: tuple[int, ...]) -> Self:
+        """A blank image of that shape on the same lattice, from the index `first` on.
+
+        It may pass this one's edges, and serves to `write` what does not fit within them.
+        """
+        shift = np.eye(len(self.affine))
+        shift[:-1, -1] = first
+        blank = copy.copy(self)
+        blank.values = np.broadcast_to(np.zeros((), self.values.dtype), shape)
+        blank._move_grid(shift)
+        return blank
+
+    def _move_grid(self, shift: Array) -> None:
+        """Compose all that states the geometry with an affine from new indices to the old."""
+        self.affine = self.affine @ shift
 
     def use_spacing(self, spacing: list[float]) -> None:
         """Make pixels of this size, with the image's lower corner at the origin."""

@@ -68,6 +68,10 @@ class ItkImage(Image):
         self._lps = self.affine[:-1].copy()
         self._lps[:2] *= -1
 
+    def _move_grid(self, shift: Array) -> None:
+        super()._move_grid(shift)
+        self._lps = self._lps @ shift
+
     def _convert_units(self, units: list[str]) -> None:
         """Turn the coordinates to millimetres from the unit of each, which ITK passes over."""
         for axis, unit in enumerate(units):

@@ -123,6 +123,20 @@ class NeuroImage(Image):
             )
             return
 
+    def _move_grid(self, shift: Array) -> None:
+        """A header with neither form cannot state an origin, and so gets an sform."""
+        super()._move_grid(shift)
+        self._stated = self._stated @ shift
+        header = self._header = self._header.copy()
+        header.set_data_shape(self.shape)
+        if "sform" in self._forms:
+            header.set_sform(header.get_sform() @ shift, int(header["sform_code"]))
+        if "qform" in self._forms:
+            header.set_qform(header.get_qform() @ shift, int(header["qform_code"]))
+        if list(self._forms) == ["pixdim"]:
+            header.set_sform(self.affine, "aligned")
+            header.set_xyzt_units("mm")
+
     def write(self, values: Array, path: Path) -> None:
         """Save an array under a copy of this file's header, so that viewers overlay the two."""
         header = self._header.copy()

@@ -1,24 +1,22 @@
 """The forecast's uncertainty: the posterior predictive distribution of the coming scan.
 
-It is sampled in two stages. Each member of an ensemble is a run from the last scan, with rates
-drawn from the posterior. Its last outline is then disturbed many times as a scan would be, which
-costs no further run.
+It is sampled in two stages. Each member of an ensemble is a run from the last scan, with rates of
+its own. Its last outline is then disturbed many times as a scan would be, which costs no further
+run.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import binary_propagation, gaussian_filter
-from scipy.stats import norm
 
 from ...shapes.scales import ball_radius
 from ...support.data import Array
 from ...support.errors import StepFailure
 from .intervals import IntervalRuns
-from .posterior import Posterior
-from .rates import SPEED, Rates
+from .likelihood import Noise
 from .region import RegionOfInterest
 
 MEMBERS = 16
@@ -27,8 +25,9 @@ QUANTILES = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)  # its ends
 
 _MOST_DRAWS = 24  # of outlines, for each member
 _PIXEL_BUDGET = 2e7  # over a member's draws, so that a large region gets fewer
-_DRIFT = 0.18  # the standard deviation of the coming log speed, even if all before was steady
 _UNEVENNESS = 0.15  # the fraction of its travel by which a part of the outline is ahead or behind
+_DEVIATIONS = 6  # of the disturbance, beyond which no outline moves
+_CURVE_POINTS = 101
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +37,22 @@ class Ensemble:
     Attributes:
         probability: for each pixel of the region, the fraction of the draws in which it is tumor.
         volumes: of all draws.
-        days: the times at which the members' volumes are known.
-        volume_curves: those volumes, in a row for each member that ran to its end.
+        times: since the last scan, at which the members' volumes are given.
+        volume_curves: those volumes, by the number of each member that ran to its end.
         failures: the number of members that did not.
     """
 
     probability: Array
     volumes: Array
-    days: Array
-    volume_curves: Array
+    times: Array
+    volume_curves: dict[int, Array]
     failures: int
+
+    @classmethod
+    def without_tumor(cls, region: RegionOfInterest, horizon: float) -> "Ensemble":
+        """That which follows from an empty scan, and needs no run."""
+        probability = np.zeros(region.values.shape, dtype=np.float32)
+        return cls(probability, np.zeros(1), np.array([0.0, horizon]), {0: np.zeros(2)}, 0)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -56,105 +61,77 @@ class Ensemble:
         return float(low), float(high)
 
 
-def run_ensemble(
-    runs: IntervalRuns,
-    region: RegionOfInterest,
-    rates: Rates,
-    posterior: Posterior,
-    report: Callable[[int, int], None],
-) -> Ensemble:
-    """Sample the coming scan. Raises StepFailure if most members fail.
+class Sampler:
+    """Runs the members of one schedule's ensemble, and gathers their draws.
 
     A draw is the set d(x) + s ξ(x) + a η > 0, where d is the signed distance from a member's last
-    outline, ξ a smooth random field, and η a standard normal number. The noise gives the offset a.
-    Its jitter and the outline's uneven travel give s.
-
-    Each call has the same seeds, so that two schedules are compared pair by pair: these are common
-    random numbers. `report` gets the number of each member that has run, and the number of all.
+    outline, ξ a smooth random field, and η a standard normal number. The `noise` gives the offset
+    a. Its jitter and the outline's uneven travel give s. The seed is the member's number, so that
+    two schedules are compared pair by pair.
     """
-    last_scan = len(region.scans) - 1
-    noise = posterior.noise
-    random = np.random.default_rng(0)
-    counts = np.zeros(region.values.shape)
-    draws = int(np.clip(_PIXEL_BUDGET / counts.size, 2, _MOST_DRAWS))
-    volumes = []
-    curves = []
-    days = np.zeros(0)
-    for member, (values, offset) in enumerate(_members(rates, posterior), start=1):
+
+    def __init__(self, region: RegionOfInterest, noise: Noise, horizon: float) -> None:
+        self._region = region
+        self._noise = noise
+        self._times = np.linspace(0, horizon, _CURVE_POINTS)
+        self._counts = np.zeros(region.values.shape, dtype=np.float32)
+        self._volumes: list[float] = []
+        self._curves: dict[int, Array] = {}
+        self._failures = 0
+
+    def add(
+        self, number: int, runs: IntervalRuns, values: Mapping[str, float], offset: float
+    ) -> None:
+        """Run a member, with these values of the case's numbers and this offset of the scan."""
         curve = []
         try:
-            for day, u in runs.replay(last_scan, values, offset):
-                curve.append((day, runs.volume(u)))
+            for time, u in runs.replay(0, values, offset):
+                curve.append((time, runs.volume(u)))
         except StepFailure:
-            continue
-        days, sizes = np.array(curve).T
-        curves.append(sizes)
-        first_radius = ball_radius(sizes[0], counts.ndim)
-        last_radius = ball_radius(sizes[-1], counts.ndim)
+            self._failures += 1
+            return
+        times, sizes = np.array(curve).T
+        self._curves[number] = np.append(np.interp(self._times[:-1], times, sizes), sizes[-1])
+        self._draw(np.random.default_rng(number), runs, u, sizes[0], sizes[-1])
+
+    def ensemble(self) -> Ensemble:
+        """All that was gathered. Raises StepFailure if most members have failed."""
+        if self._failures > len(self._curves):
+            raise StepFailure("most runs of the ensemble failed")
+        probability = self._counts / np.float32(len(self._volumes))
+        volumes = np.array(self._volumes)
+        return Ensemble(probability, volumes, self._times, self._curves, self._failures)
+
+    def _draw(
+        self, random: np.random.Generator, runs: IntervalRuns, u: Array, first: float, last: float
+    ) -> None:
+        """Disturb the outline of u, whose volume has gone from `first` to `last`."""
+        region = self._region
+        noise = self._noise
+        first_radius = ball_radius(first, region.values.ndim)
+        last_radius = ball_radius(last, region.values.ndim)
         amplitude = math.hypot(noise.jitter, _UNEVENNESS * (last_radius - first_radius))
         length = max(first_radius, last_radius) / 4
-        distance = _distance_at_pixels(runs, region, u)
-        for _ in range(draws):
+        cutoff = _DEVIATIONS * math.hypot(amplitude, noise.offset) + 3 * runs.epsilon
+        distance = _distance_at_pixels(runs, region, u, cutoff)
+        for _ in range(int(np.clip(_PIXEL_BUDGET / distance.size, 2, _MOST_DRAWS))):
+            shift = noise.offset * random.normal()
             local = amplitude * _random_field(random, region, length)
-            noisy = (distance + local + noise.offset * random.normal() > 0) & region.values
+            noisy = (distance + local + shift > 0) & region.values
             tumor = binary_propagation(noisy & (distance > 0), mask=noisy)  # nothing jumps a wall
-            counts += tumor
-            volumes.append(region.volume(tumor))
-        report(member, MEMBERS)
-    if len(curves) < MEMBERS // 2:
-        raise StepFailure("most runs of the ensemble failed")
-    return Ensemble(
-        probability=(counts / len(volumes)).astype(np.float32),
-        volumes=np.array(volumes),
-        days=days,
-        volume_curves=np.array(curves),
-        failures=MEMBERS - len(curves),
-    )
+            self._counts += tumor
+            self._volumes.append(region.volume(tumor))
 
 
-def _members(rates: Rates, posterior: Posterior) -> list[tuple[dict[str, float], float]]:
-    """For each member, the case's numbers and the offset of the last scan's outline.
-
-    The logarithms are x = mean + Lz, where LLᵀ is the posterior's covariance with more variance for
-    the coming speed. The z are a Latin hypercube sample. It is made orthogonal by the polar
-    decomposition, so that even a few members have just that covariance.
-
-    A rate that the posterior lacks, such as the response to a treatment of the second schedule
-    alone, is drawn from a normal distribution with its prior's scale.
-    """
-    names = posterior.names
-    covariance = posterior.covariance.copy()
-    if SPEED in names:
-        index = names.index(SPEED)
-        covariance[index, index] += _DRIFT**2 + posterior.noise.unsteadiness**2
-    normal = np.array([_stratified_normal(seed) for seed in range(len(names) + 1)])
-    left, _, right = np.linalg.svd(normal, full_matrices=False)
-    normal = math.sqrt(MEMBERS) * left @ right
-    logarithms = posterior.mean + (np.linalg.cholesky(covariance) @ normal[:-1]).T
-    offsets = posterior.noise.offset * normal[-1]
-
-    unfitted = [name for name in rates.names if name not in names]
-    for seed, name in enumerate(unfitted, start=100):
-        scale = rates.prior_scale[rates.names.index(name)]
-        logarithms = np.column_stack([logarithms, scale * _stratified_normal(seed)])
-    return [
-        (rates.case_values(x, names + unfitted), offset)
-        for x, offset in zip(logarithms, offsets, strict=True)
-    ]
-
-
-def _stratified_normal(seed: int) -> Array:
-    """One normal quantile for each member, scaled to variance 1, and shuffled by the seed."""
-    values = norm.ppf((np.arange(MEMBERS) + 0.5) / MEMBERS)
-    return np.random.default_rng(seed).permutation(values / values.std())
-
-
-def _distance_at_pixels(runs: IntervalRuns, region: RegionOfInterest, u: Array) -> Array:
+def _distance_at_pixels(
+    runs: IntervalRuns, region: RegionOfInterest, u: Array, cutoff: float
+) -> Array:
     """The signed distance of each pixel from the outline of u; −∞ outside the organ."""
     values = region.u(runs.snapshot(u))
     known = ~np.isnan(values)
     distance = np.full(values.shape, -np.inf)
-    distance[known] = runs.signed_distance(u, region.points(np.argwhere(known)), values[known])
+    points = region.points(np.argwhere(known))
+    distance[known] = runs.signed_distance(u, points, values[known], cutoff)
     return distance
 
 

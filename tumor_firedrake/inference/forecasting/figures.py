@@ -43,7 +43,7 @@ class Figures:
         self._series = findings.series
         self._normals = [2]
         self._plane_indices = []
-        last = self._region.scans[-1]
+        last = self._region.scans[self._series.masks.index(self._series.latest_tumor())]
         if last.ndim == 3:
             self._normals = [2, 1, 0]
             for others in ((1, 2), (0, 2), (0, 1)):
@@ -103,9 +103,11 @@ class Figures:
         ax.plot(series.days, volumes, "o", color=MESH_COLOR, label="scans")
         for prediction, (label, color) in zip(predictions, _SCHEDULES.items(), strict=False):
             ensemble = prediction.ensemble
-            band = np.quantile(ensemble.volume_curves, QUANTILES, axis=0)
-            ax.fill_between(ensemble.days, *band, color=color, alpha=0.15, lw=0)
-            ax.plot(ensemble.days, np.median(ensemble.volume_curves, axis=0), color=color, lw=0.8)
+            days = series.days[-1] + ensemble.times
+            curves = [*ensemble.volume_curves.values()]
+            band = np.quantile(curves, QUANTILES, axis=0)
+            ax.fill_between(days, *band, color=color, alpha=0.15, lw=0)
+            ax.plot(days, np.median(curves, axis=0), color=color, lw=0.8)
             ax.plot([series.day] * 2, ensemble.interval, color=color, marker="_")
             ax.plot(series.day, region.volume(prediction.mask), "o", color=color, label=label)
         for name, mask in self._findings.baselines.items():

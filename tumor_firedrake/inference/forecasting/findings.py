@@ -7,8 +7,8 @@ from ...case import Case
 from ...support.data import Array
 from ...support.warning import WarningText
 from .ensemble import Ensemble
-from .posterior import Posterior
-from .rates import Rates
+from .fitting import ScanFit
+from .plan import Plan
 from .region import RegionOfInterest, Scores
 from .scales import Scales
 from .series import Series
@@ -25,7 +25,7 @@ class Prediction:
         case: with the most likely rates.
         mask: the tumor at the end of that case's run.
         ensemble: the uncertainty about it.
-        warnings: of that case and its run.
+        warnings: of that case's run.
     """
 
     case: Case
@@ -67,24 +67,26 @@ class Findings:
     """All that the files of a forecast are made from. Its masks are on the pixels of `region`.
 
     Attributes:
-        scales: those of the last fit.
-        start: the case's numbers that were fitted, with their values in the recorded runs.
+        scales: those of the forecast.
         fitted: the model's mask at the end of each interval between two scans.
         tested: each method's mask for the last scan, given the earlier ones. Empty with two scans.
         baselines: their masks for the forecast's day.
         predictions: one for each schedule.
     """
 
-    series: Series
+    plan: Plan
+    fit: ScanFit
     region: RegionOfInterest
     scales: Scales
-    rates: Rates
-    posterior: Posterior
-    start: dict[str, float]
     fitted: list[Array]
     tested: dict[str, Array]
     baselines: dict[str, Array]
     predictions: list[Prediction]
+
+    @property
+    def series(self) -> Series:
+        """The scans and the question."""
+        return self.plan.series
 
     @cached_property
     def fit_scores(self) -> list[Scores]:

@@ -1,192 +1,177 @@
-"""The runs of a forecast: the fit, the self-test, the forecast itself and its ensemble."""
+"""The runs from the last scan: each schedule's forecast, and its ensemble.
+
+All schedules share the fitted rates, the model, the cells, the members' meshes and the random
+draws. So they differ only by what they give after the last scan.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
 from ...case import Case
-from ...case.warnings import TREATMENT_BEFORE_START
 from ...runner.runs import arguments_of
-from ...support.data import Array
+from ...support.data import Array, Grid
 from ...support.errors import SolveError, StepFailure
 from ...support.warning import WarningText
+from ..band import fixed_band
 from ..progress import FitProgress, log
 from ..trajectory import SilentSimulation
-from .ensemble import run_ensemble
+from . import ensemble
+from .ensemble import Ensemble, Sampler
 from .findings import Findings, Prediction
+from .fitting import Fitter, ScanFit
+from .growth import BallGrowth
 from .intervals import IntervalRuns
-from .posterior import GaussNewton, Posterior
-from .rates import SLOWING, SPEED, Rates
-from .region import RegionOfInterest
-from .scales import SPEED_OVER_RATE, Scales, case_for, choose_scales
-from .series import Series
+from .members import Member, draw_members
+from .model import case_for, treated
+from .plan import Plan, scales_ahead
+from .prior import SPEED, response_names
+from .rates import Rates
+from .region import RegionOfInterest, dilation_speed
+from .scales import TRAVEL_PER_STEP, margin_for
+from .schedules import acts_between, are_equal, between
 
-# The scales are chosen again if the fitted speed is beyond these factors of the one they are for.
-_FASTER = 1.5
-_SLOWER = 2.5
-_MOST_FITS = 3
+_LONGEST_TRAVEL = 1.5 * TRAVEL_PER_STEP  # of a member's outline in a step, in ε
+_SPARE_ROOM = 8  # cells beyond the fastest member, for the noise of its outline
+
+
+@pyadjoint.no_annotations
+def fit_and_forecast(plan: Plan, progress: FitProgress, comm: MPI.Comm) -> Findings:
+    """Make all the runs of a plan. It is collective, and raises SolveError if a needed one fails."""
+    try:
+        fit = Fitter(plan, progress, comm).run()
+        return Forecaster(plan, fit, progress, comm).run()
+    except StepFailure as failure:
+        raise SolveError(
+            f"The forecast failed: {failure}. Try --set time.step=… shorter."
+        ) from failure
 
 
 class Forecaster:
-    """Takes a series of scans through all the runs that its forecast needs. All is collective.
+    """Carries a fit forward to the day that is asked for. All is collective."""
 
-    Args:
-        scales: the first choice, which the fit may revise.
-        cases: one for each schedule, made with those scales. The first schedule is the one that
-            the scans were taken under, and so is the one that is fitted.
-    """
-
-    def __init__(
-        self,
-        series: Series,
-        scales: Scales,
-        cases: Sequence[Case],
-        progress: FitProgress,
-        comm: MPI.Comm,
-    ) -> None:
+    def __init__(self, plan: Plan, fit: ScanFit, progress: FitProgress, comm: MPI.Comm) -> None:
+        series = plan.series
+        self._plan = plan
         self._series = series
-        self._scales = scales
-        self._cases = list(cases)
+        self._fit = fit
         self._progress = progress
         self._comm = comm
+        responses = response_names(one for schedule in series.schedules for one in schedule)
+        self._members = draw_members(series, fit.posterior, responses, ensemble.MEMBERS)
+        self._growth = BallGrowth.of(series, fit.posterior.rates)
+        self._scales = scales_ahead(series, self._growth, fit.scales.cell)
 
-    @pyadjoint.no_annotations
     def run(self) -> Findings:
-        """Fit, test and forecast. Raises SolveError if a run that is needed fails."""
-        earlier_scans = [mask.description for mask in self._series.masks[:-1]]
-        for line in self._cases[0].describe() + earlier_scans:
-            log(self._comm, line)
-        try:
-            return self._findings()
-        except StepFailure as failure:
-            raise SolveError(
-                f"The forecast failed: {failure}. Try --set time.step=… shorter."
-            ) from failure
-
-    def _findings(self) -> Findings:
+        """Forecast each schedule, in a domain that has room for all members and the baselines."""
         series = self._series
-        count = len(series.days)
-        rates, runs, posterior = self._fit_with_suitable_scales()
-        margin = self._scales.margin
-        region = RegionOfInterest(series, 1.5 * margin)
-        tested = self._self_test(runs, region) if count > 2 else {}
-        fitted = [region.tumor(runs.snapshot(u)) for u in posterior.ends]
-        predictions = [self._predict(rates, runs, region, posterior)]
-        for case in self._cases[1:]:
-            other = self._rates(case, count)
-            start = other.case_values(posterior.mean, posterior.names)
-            runs = IntervalRuns(other.case, series, start, margin, self._comm, first=count - 1)
-            predictions.append(self._predict(other, runs, region, posterior))
+        fit = self._fit
+        dilation = dilation_speed(series.days, series.masks) * series.horizon
+        travel = max(self._travel(self._members), dilation, self._growth.speed * series.span / 2)
+        margin = travel + _SPARE_ROOM * self._scales.cell
+        if series.room:
+            series.widen_room(margin)
+        region = RegionOfInterest(series, margin)
+        untreated = case_for(series, self._scales)
+        arms = [
+            Rates(treated(untreated, series, one, self._growth.travel), series, len(series.days))
+            for one in series.schedules
+        ]
+        self._progress.check_signals()
+        predictions = self._predictions(arms, region)
+        tested = {}
+        if fit.held_out is not None:
+            tested["forecast"] = region.tumor(fit.held_out)
+            tested |= region.baselines(series.days[:-1], series.days[-1])
         return Findings(
-            series=series,
+            plan=self._plan,
+            fit=fit,
             region=region,
             scales=self._scales,
-            rates=rates,
-            posterior=posterior,
-            start=self._first_values(rates),
-            fitted=fitted,
+            fitted=[region.tumor(snapshot) for snapshot in fit.ends],
             tested=tested,
             baselines=region.baselines(series.days, series.day),
             predictions=predictions,
         )
 
-    def _fit_with_suitable_scales(self) -> tuple[Rates, IntervalRuns, Posterior]:
-        """Fit, and do so again with other scales if the speed is far from what they are for."""
+    def _predictions(self, arms: Sequence[Rates], region: RegionOfInterest) -> list[Prediction]:
+        """One for each schedule. A second one that gives the same as the first is not run again."""
         series = self._series
-        count = len(series.days)
-        for attempt in range(1, _MOST_FITS + 1):
-            scales = self._scales
-            rates = self._rates(self._cases[0], count)
-            start = self._first_values(rates)
-            runs = IntervalRuns(rates.case, series, start, scales.margin, self._comm)
-            log(
-                self._comm,
-                f"scales: a speed of {scales.speed:.3g} {series.units.length}/day, epsilon = "
-                f"{runs.epsilon:.3g}, cells of {scales.cell:.3g}, {len(runs.points):,} nodes, "
-                f"steps of {rates.case.time.step:.3g} days",
-            )
-            posterior = self._fit(runs, rates, count, save=True)
-            speed = _fastest_speed(rates, posterior)
-            suitable = scales.speed / _SLOWER <= speed <= _FASTER * scales.speed
-            if suitable or speed == 0 or attempt == _MOST_FITS:
-                break
-            self._scales = choose_scales(series, speed)
-            self._cases = [case_for(series, tables, self._scales) for tables in series.case_tables]
-        return rates, runs, posterior
+        cases = [arm.case_with(self._fit.posterior.rates) for arm in arms]
+        if series.masks[-1].is_empty:
+            nothing = np.zeros_like(region.values)
+            samples = Ensemble.without_tumor(region, series.horizon)
+            return [Prediction(case, nothing, samples, []) for case in cases]
+        end = math.nextafter(series.day, math.inf)
+        futures = [between(one, series.days[-1], end) for one in series.schedules]
+        distinct = 1 if are_equal(futures[0], futures[-1]) else 2
+        log(self._comm, f"forecasting {series.text_of(series.day)}")
+        results = [self._solve(case, region) for case in cases[:distinct]]
+        ensembles = self._ensembles(arms[:distinct], region)
+        predictions = [
+            Prediction(case, mask, samples, warnings)
+            for case, (mask, warnings), samples in zip(cases, results, ensembles, strict=False)
+        ]
+        return predictions + [replace(predictions[0], case=case) for case in cases[distinct:]]
 
-    def _rates(self, case: Case, count: int) -> Rates:
-        """The rates and prior of someone who has the first `count` scans, and asks for the next."""
-        series = self._series
-        span = [*series.days, series.day][count] - series.days[0]
-        fixed = set(series.case_tables[0].get("parameters", {}))
-        return Rates(case, series.masks[count - 1], span, fixed)
-
-    def _first_values(self, rates: Rates) -> dict[str, float]:
-        """The case's numbers in the recorded runs: the scales' speed, and else the medians."""
-        is_speed = [name == SPEED for name in rates.names]
-        logarithms = np.where(is_speed, math.log(self._scales.speed), rates.prior_location)
-        return rates.case_values(logarithms)
-
-    def _fit(self, runs: IntervalRuns, rates: Rates, count: int, *, save: bool) -> Posterior:
-        """The posterior given the first `count` scans. With `save` its iterates go to disk."""
-
-        def report(logarithms: Array, cost: float) -> None:
-            pairs = zip(rates.names, np.exp(logarithms), strict=True)
-            values = ", ".join(f"{name} {value:.3g}" for name, value in pairs)
-            log(self._comm, f"fit: cost {cost:.4g} at {values}")
-            if save:
-                self._progress.save_best(rates.case_values(logarithms), cost)
-            self._progress.check_signals()
-
-        return GaussNewton(runs, self._series, rates, count, report).solve()
-
-    def _self_test(self, runs: IntervalRuns, region: RegionOfInterest) -> dict[str, Array]:
-        """Hold out the last scan: its masks as the model and the baselines forecast it."""
-        days = self._series.days
-        count = len(days) - 1
-        log(self._comm, "self-test: fitting all scans but the last")
-        rates = self._rates(self._cases[0], count)
-        posterior = self._fit(runs, rates, count, save=False)
-        u = runs.end(count - 1, rates.case_values(posterior.mean))
-        baselines = region.baselines(days[:count], days[-1])
-        return {"forecast": region.tumor(runs.snapshot(u))} | baselines
-
-    def _predict(
-        self, rates: Rates, runs: IntervalRuns, region: RegionOfInterest, posterior: Posterior
-    ) -> Prediction:
-        """The forecast under the schedule of `rates`, and its ensemble.
-
-        The forecast is a plain run of the case that is saved, with its adaptive mesh, so that a
-        user can repeat it. Only the ensemble uses the recorded `runs`.
-        """
-        case = rates.case_with(posterior.mean, posterior.names)
-        log(self._comm, f"forecasting {self._series.text_of(self._series.day)}")
+    def _solve(self, case: Case, region: RegionOfInterest) -> tuple[Array, list[WarningText]]:
+        """The tumor at the end of a plain run of the case that is saved, and that run's warnings."""
         simulation = SilentSimulation(**arguments_of(case), comm=self._comm)
         while not simulation.finished:
             simulation.step()
             self._progress.check_signals()
         snapshot = simulation.snapshot()
-        # A treatment before the last scan has acted in the fit, and so has had its effect.
-        warnings: list[WarningText] = [
-            warning for warning in case.warnings() if warning.kind != TREATMENT_BEFORE_START
-        ]
-        warnings += simulation.warnings
-        warnings += case.result_warnings(snapshot)
+        return region.tumor(snapshot), [*simulation.warnings, *case.result_warnings(snapshot)]
 
-        def report(member: int, members: int) -> None:
-            self._progress.check_signals()
-            if member % 4 == 0:
-                log(self._comm, f"ensemble: run {member} of {members}")
+    def _ensembles(self, arms: Sequence[Rates], region: RegionOfInterest) -> list[Ensemble]:
+        """Run all members under each schedule.
 
-        ensemble = run_ensemble(runs, region, rates, posterior, report)
-        return Prediction(case, region.tumor(snapshot), ensemble, warnings)
+        Fast members need shorter steps and a wider band than the rest. So the members form groups,
+        by how often the step is halved, and each group has one mesh for all schedules.
+        """
+        series = self._series
+        samplers = [Sampler(region, self._fit.posterior.noise, series.horizon) for _ in arms]
+        cases = [arm.case for arm in arms]
+        acting = [one for case in cases for one in case.treatments]
+        acting = [one for one in acting if acts_between(one, 0.0, math.inf)]
+        halvings = [self._halvings(member, cases[0]) for member in self._members]
+        done = 0
+        for level in sorted(set(halvings)):
+            group = {n: one for n, one in enumerate(self._members) if halvings[n] == level}
+            margin = margin_for(self._travel([*group.values()]), self._scales.cell)
+            grid = fixed_band(replace(cases[0], treatments=tuple(acting)), [], margin).grid
+            for arm, sampler in zip(arms, samplers, strict=True):
+                runs = self._record(arm, grid, level)
+                for number, member in group.items():
+                    sampler.add(number, runs, arm.case_values(member.rates), member.offset)
+                    done += 1
+                    if done % 4 == 0:
+                        log(self._comm, f"ensemble: run {done} of {len(halvings) * len(arms)}")
+        return [sampler.ensemble() for sampler in samplers]
 
+    def _record(self, arm: Rates, grid: Grid, halvings: int) -> IntervalRuns:
+        """The run from the last scan with the fitted rates, whose steps a group of members takes."""
+        series = self._series
+        case = replace(arm.case, time=replace(arm.case.time, step=arm.case.time.step / 2**halvings))
+        start = arm.case_values(self._fit.posterior.rates)
+        check = self._progress.check_signals
+        times = [0.0, series.horizon]
+        return IntervalRuns(case, grid, series.masks[-1:], times, start, check, self._comm)
 
-def _fastest_speed(rates: Rates, posterior: Posterior) -> float:
-    """The fitted speed of the last outline, in the tissue where it is greatest."""
-    proliferation = rates.case_with(posterior.mean).parameters.summed_up(max).proliferation
-    slowing = dict(zip(rates.names, np.exp(posterior.mean), strict=True)).get(SLOWING, 0.0)
-    return float(proliferation * SPEED_OVER_RATE / (1 + slowing))
+    def _halvings(self, member: Member, case: Case) -> int:
+        """How often the case's step must be halved for a member."""
+        speed = BallGrowth.of(self._series, member.rates).speed
+        excess = speed * case.time.step / (_LONGEST_TRAVEL * self._scales.epsilon)
+        return math.ceil(math.log2(max(excess, 1.0))) if SPEED in member.rates else 0
+
+    def _travel(self, members: Sequence[Member]) -> float:
+        """How far the outline of any of these members may move."""
+        series = self._series
+        return max(
+            BallGrowth.of(series, member.rates).travel(series.horizon) + max(member.offset, 0.0)
+            for member in members
+        )

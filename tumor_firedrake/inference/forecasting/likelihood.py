@@ -4,10 +4,15 @@ An interval is judged by the radius R of the ball with the tumor's volume. Unlik
 has a derivative however far the outlines are apart. The errors e of the intervals' radii are
 normal, with the covariance
 
-    C = a² tridiag(−1, 2, −1) + diag((κ v Δtₖ)²).
+    Cᵢⱼ = a² tridiag(−1, 2, −1)ᵢⱼ + v² Δtᵢ Δtⱼ (κ² δᵢⱼ + ω² min(sᵢ, sⱼ) + g² sᵢ sⱼ).
 
 The first term is the error a of each scan's mean position, which enters two intervals with
-opposite signs. The second is the model's: the speed v changes by a fraction κ between intervals.
+opposite signs. The rest is the model's. The true speed scatters about v by a fraction κ, and strays
+from its last value as a random walk and along a trend. sᵢ is the time from the middle of an
+interval to the last scan, over the span of all scans. So the latest intervals count most.
+
+The model starts no lesion. After an empty scan the error is therefore min(v Δt − R, 0): what is
+seen next has had at most Δt to grow.
 
 Radii cannot tell tissues apart. So with tissues the distances between the outlines count too.
 """
@@ -18,15 +23,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...shapes.scales import ball_radius
+from ...shapes.scales import ball_radius, radius_of
 from ...support.data import Array
 from .intervals import IntervalRuns
+from .prior import observed_speed
 from .series import Series
 
 _PATCHES = {2: 6.0, 3: 12.0}  # by dimension, the parts of an outline with independent errors
-_LEAST_OFFSET = 0.2  # voxels
+_LEAST_OFFSET = 0.25  # pixels
 _UNSTEADINESS_OVER_ROUGHNESS = 4.0
-_MOST_UNSTEADINESS = 0.35
+_MOST_UNSTEADINESS = 0.15
+_WALK = 0.5  # ω
+_TREND = 0.6  # g
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Noise:
 class Likelihood:
     """The likelihood of the first `count` scans, as residuals r with −2 log likelihood = |r|².
 
-    Its methods take `ends`: u at the end of each interval, as the model has it.
+    Its methods take `ends`: u at the end of each interval, as the model has it, and the `speed` v.
 
     Args:
         by_outline: whether the distances between the outlines count, beside the radii.
@@ -61,16 +69,14 @@ class Likelihood:
         self._runs = runs
         self._by_outline = by_outline
         self._dimension = series.dimension
-        self._voxel = series.organ.voxel
-        self._days = np.array(series.days[:count])
+        self._pixel = series.pixel
+        self._is_empty = np.array([mask.is_empty for mask in series.masks[:count]])
         self._radii = np.array([self._radius(runs.profile(k)) for k in range(count)])
-        self._near_outline = [
-            np.abs(runs.scan_distances[k]) <= runs.epsilon for k in range(1, count)
-        ]
-
-    def observed_speed(self) -> float:
-        """The slope of the least-squares line through the scans' radii."""
-        return float(np.polyfit(self._days, self._radii, 1)[0])
+        self._latest_radius = radius_of(series.latest_tumor(count))
+        days = np.array(series.days[:count])
+        self._durations = np.diff(days)
+        self._ages = (days[-1] - (days[1:] + days[:-1]) / 2) / (days[-1] - days[0])
+        self._travels = abs(observed_speed(series, count) or 0.0) * self._durations
 
     def estimate_noise(self, ends: Sequence[Array]) -> Noise:
         """The noise, from the scatter of the distances between the runs' and the scans' outlines.
@@ -80,25 +86,25 @@ class Likelihood:
         the jitter's mean over the outline's independent patches. Neither falls below what the
         voxels can show. A rough outline is taken as a sign of an unsteady speed.
         """
-        deviation = np.mean([np.abs(gaps).mean() for gaps in self._gaps(ends)])
-        scatter = float(deviation * math.sqrt(math.pi / 2))
-        jitter = max(scatter / math.sqrt(2), self._voxel / 4)
+        deviations = [np.abs(gaps).mean() for gaps in self._gaps(ends)]
+        scatter = float(np.mean(deviations or [0.0]) * math.sqrt(math.pi / 2))
+        jitter = max(scatter / math.sqrt(2), self._pixel / 4)
         mean_jitter = jitter / math.sqrt(_PATCHES[self._dimension])
-        unsteadiness = _UNSTEADINESS_OVER_ROUGHNESS * jitter / self._radii[-1]
+        unsteadiness = _UNSTEADINESS_OVER_ROUGHNESS * jitter / self._latest_radius
         return Noise(
-            offset=math.hypot(mean_jitter, _LEAST_OFFSET * self._voxel),
+            offset=math.hypot(mean_jitter, _LEAST_OFFSET * self._pixel),
             jitter=jitter,
             unsteadiness=float(min(unsteadiness, _MOST_UNSTEADINESS)),
         )
 
-    def residuals(self, ends: Sequence[Array], noise: Noise) -> Array:
+    def residuals(self, ends: Sequence[Array], speed: float, noise: Noise) -> Array:
         """The whitened residuals, which are independent and have variance 1.
 
         The first `intervals` of them are L⁻¹e, with the Cholesky factor C = LLᵀ. If the outlines
         count, arsinh(g / (√2 jitter)) follows for each gap g. That is a robust loss, which grows
         only logarithmically for outliers. Each outline weighs as much as its independent patches.
         """
-        errors = [self._radius(u) for u in ends] - self._radii[1:]
+        errors = self._errors(ends, speed)
         parts = [np.linalg.solve(np.linalg.cholesky(self._covariance(noise)), errors)]
         if self._by_outline:
             for gaps in self._gaps(ends):
@@ -106,24 +112,52 @@ class Likelihood:
                 parts.append(weight * np.arcsinh(gaps / (math.sqrt(2) * noise.jitter)))
         return np.concatenate(parts)
 
-    def _covariance(self, noise: Noise) -> Array:
-        """C, with v as the mean speed from the first scan to the last."""
+    def trend(self, ends: Sequence[Array], speed: float, noise: Noise) -> float:
+        """γ, the relative change of the speed over the scans' span that the model leaves out.
+
+        It is the generalized least-squares estimate in eᵢ = v Δtᵢ (b + γ sᵢ), with the scans' noise
+        and the speed's scatter as errors, a standard normal prior on γ, and a wide one on b.
+        """
+        whitening = np.linalg.inv(np.linalg.cholesky(self._steady_covariance(noise)))
+        design = whitening @ np.column_stack([self._travels, self._travels * self._ages])
+        errors = whitening @ self._errors(ends, speed)
+        precision = design.T @ design + np.diag([1e-4, 1.0])
+        return float(np.linalg.solve(precision, design.T @ errors)[1])
+
+    def _errors(self, ends: Sequence[Array], speed: float) -> Array:
+        """e: by how much each run's radius exceeds its scan's."""
+        errors = [self._radius(u) for u in ends] - self._radii[1:]
+        from_nothing = np.minimum(speed * self._durations - self._radii[1:], 0)
+        return np.where(self._is_empty[:-1], from_nothing, errors)
+
+    def _steady_covariance(self, noise: Noise) -> Array:
+        """The terms of C in a and κ, with v as the scans' mean speed."""
         n = self.intervals
-        durations = np.diff(self._days)
-        speed = abs(self._radii[-1] - self._radii[0]) / durations.sum()
         of_scans = noise.offset**2 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))
-        return of_scans + np.diag((noise.unsteadiness * speed * durations) ** 2)
+        return of_scans + np.diag((noise.unsteadiness * self._travels) ** 2)
+
+    def _covariance(self, noise: Noise) -> Array:
+        """C."""
+        ages = self._ages
+        straying = _WALK**2 * np.minimum.outer(ages, ages) + _TREND**2 * np.outer(ages, ages)
+        travels = np.outer(self._travels, self._travels)
+        return np.asarray(self._steady_covariance(noise) + travels * straying)
 
     def _radius(self, u: Array) -> float:
         """R, from the smoothed volume."""
         return ball_radius(self._runs.volume(u), self._dimension)
 
     def _gaps(self, ends: Sequence[Array]) -> list[Array]:
-        """How far each run is beyond its scan, along that one's outline, less the median."""
+        """How far each run is beyond its scan, along that one's outline, less the median.
+
+        Intervals from or to an empty scan have none.
+        """
         runs = self._runs
         by_interval = []
-        for scan, (u, near) in enumerate(zip(ends, self._near_outline, strict=True), start=1):
-            distances = runs.signed_distance(u, runs.points[near], u[near])
-            gaps = distances - runs.scan_distances[scan][near]
-            by_interval.append(gaps - np.median(gaps) if near.any() else np.zeros(1))
+        for k, u in enumerate(ends):
+            observed = runs.scan_distances[k + 1]
+            near = np.abs(observed) <= runs.epsilon
+            if near.any() and not self._is_empty[k]:
+                gaps = runs.signed_distance(u, runs.points[near], u[near]) - observed[near]
+                by_interval.append(gaps - np.median(gaps))
         return by_interval

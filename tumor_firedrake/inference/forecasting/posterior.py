@@ -4,12 +4,12 @@ The maximum a posteriori estimate of the rates' logarithms x minimizes
 
     cost(x) = |r(x)|² − 2 log p(x),
 
-with the residuals r of `likelihood` and the prior p of `rates`. The Laplace approximation then
+with the residuals r of `likelihood` and the density p of `prior`. The Laplace approximation then
 takes the posterior to be normal, with the curvature that the cost has there.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,12 +19,14 @@ from ...support.errors import StepFailure
 from ..differences import backward_jacobian
 from .intervals import IntervalRuns
 from .likelihood import Likelihood, Noise
-from .rates import SPEED, Rates
+from .prior import SPEED, Prior
+from .rates import Rates
 from .series import Series
 
 _MAX_ITERATIONS = 8
 _DIFFERENCE_STEP = 0.05  # in x
 _TOLERANCE = 0.03  # on the step in x
+_SLIGHT_STEP = 0.05  # in standard deviations of the posterior
 _NOISE_PRIOR_WEIGHT = 4.0  # the number of intervals that the expected noise counts for
 
 
@@ -37,6 +39,7 @@ class Posterior:
         mean: the maximum a posteriori estimate.
         covariance: that of the Laplace approximation.
         noise: as estimated at the mean.
+        trend: the relative change of the speed over the scans that the model leaves out.
         ends: u at the end of each interval, with the mean's rates.
         converged: whether the iteration met its test.
     """
@@ -45,8 +48,14 @@ class Posterior:
     mean: Array
     covariance: Array
     noise: Noise
+    trend: float
     ends: list[Array]
     converged: bool
+
+    @property
+    def rates(self) -> dict[str, float]:
+        """The most likely rates by name."""
+        return dict(zip(self.names, np.exp(self.mean).tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +78,8 @@ class GaussNewton:
     It changes no rate by more than a factor of e, and is cut back until the cost falls. The noise
     is estimated at the start and held, so that the costs of all iterates compare.
 
-    Making one runs the start, and raises StepFailure if that fails. `report` gets x and the cost
-    at each iteration and at the end.
+    Making one runs the `guess` of x, and raises StepFailure if that fails. `report` gets the rates
+    and the cost at the start and after each iteration.
     """
 
     def __init__(
@@ -78,37 +87,39 @@ class GaussNewton:
         runs: IntervalRuns,
         series: Series,
         rates: Rates,
+        prior: Prior,
+        guess: Array,
         count: int,
-        report: Callable[[Array, float], None],
+        report: Callable[[Mapping[str, float], float], None],
     ) -> None:
         self._runs = runs
         self._rates = rates
+        self._prior = prior
         self._report = report
-        has_tissues = any(name.startswith("tissue") for name in rates.names)
+        has_tissues = any(name.startswith("tissue") for name in prior.names)
         self._likelihood = Likelihood(runs, series, count, by_outline=has_tissues)
-        x = self._first_guess()
-        ends = self._ends(x)
+        ends = self._ends(guess)
         self._noise = self._likelihood.estimate_noise(ends)
-        self._start = self._iterate(x, ends)
+        self._start = self._iterate(guess, ends)
 
     def solve(self) -> Posterior:
         """Iterate. A trial step may fail, but a run for the Jacobian raises StepFailure."""
         current = self._start
         jacobian = np.zeros((self._likelihood.intervals, 0))
-        converged = not self._rates.names  # if the user has set them all
+        converged = not self._prior.names  # if the user has set them all
+        self._report(self._prior.by_name(current.x), current.cost)
         for _ in range(_MAX_ITERATIONS):
             if converged:
                 break
-            self._report(current.x, current.cost)
             jacobian = backward_jacobian(
                 self._residuals, current.x, current.residuals, _DIFFERENCE_STEP
             )
-            variances = self._rates.prior_variances(current.x)
-            deviations = current.x - self._rates.prior_location
+            variances = self._prior.variances(current.x)
+            deviations = current.x - self._prior.location
             hessian = jacobian.T @ jacobian + np.diag(1 / variances)
             gradient = jacobian.T @ current.residuals + deviations / variances
             step = -np.linalg.solve(hessian, gradient)
-            if np.abs(step).max() < _TOLERANCE:
+            if np.abs(step).max() < _TOLERANCE or step @ hessian @ step < _SLIGHT_STEP**2:
                 converged = True
                 break
             step /= max(np.abs(step).max(), 1.0)
@@ -118,7 +129,7 @@ class GaussNewton:
                 break
             converged = bool(np.abs(better.x - current.x).max() < 5 * _TOLERANCE)
             current = better
-        self._report(current.x, current.cost)
+            self._report(self._prior.by_name(current.x), current.cost)
         return self._laplace_approximation(current, jacobian, converged)
 
     def _laplace_approximation(self, best: _Iterate, jacobian: Array, converged: bool) -> Posterior:
@@ -135,24 +146,21 @@ class GaussNewton:
         of_radii = best.residuals[:intervals]
         freedom = _NOISE_PRIOR_WEIGHT + max(intervals - 1, 0)
         variance = (_NOISE_PRIOR_WEIGHT + of_radii @ of_radii) / freedom
-        prior_precision = np.diag(0.5 / self._rates.prior_variances(best.x))
+        prior_precision = np.diag(0.5 / self._prior.variances(best.x))
         noise = self._likelihood.estimate_noise(best.ends)
         return Posterior(
-            names=self._rates.names,
+            names=self._prior.names,
             mean=best.x,
             covariance=np.linalg.inv(jacobian.T @ jacobian / variance + prior_precision),
             noise=replace(noise, offset=noise.offset * math.sqrt(variance)),
+            trend=self._likelihood.trend(best.ends, self._speed(best.x), noise),
             ends=best.ends,
             converged=converged,
         )
 
-    def _first_guess(self) -> Array:
-        """The prior's medians, but the scans' own speed, down to an eighth of its median."""
-        x = self._rates.prior_location.copy()
-        if SPEED in self._rates.names:
-            index = self._rates.names.index(SPEED)
-            x[index] = math.log(max(self._likelihood.observed_speed(), math.exp(x[index]) / 8))
-        return x
+    def _speed(self, x: Array) -> float:
+        """The speed among the rates eˣ. One that is not fitted is never too slow."""
+        return self._prior.by_name(x).get(SPEED, math.inf)
 
     def _line_search(self, current: _Iterate, step: Array) -> _Iterate | None:
         """Backtracking: the first of d, d/3 and d/9 whose runs succeed and lower the cost."""
@@ -168,13 +176,13 @@ class GaussNewton:
 
     def _ends(self, x: Array) -> list[Array]:
         """Run each interval with the rates eˣ. These runs are all the cost of a fit."""
-        values = self._rates.case_values(x)
+        values = self._rates.case_values(self._prior.by_name(x))
         return [self._runs.end(k, values) for k in range(self._likelihood.intervals)]
 
     def _residuals(self, x: Array) -> Array:
-        return self._likelihood.residuals(self._ends(x), self._noise)
+        return self._likelihood.residuals(self._ends(x), self._speed(x), self._noise)
 
     def _iterate(self, x: Array, ends: list[Array]) -> _Iterate:
-        residuals = self._likelihood.residuals(ends, self._noise)
-        cost = float(residuals @ residuals + self._rates.minus_two_log_prior(x))
+        residuals = self._likelihood.residuals(ends, self._speed(x), self._noise)
+        cost = float(residuals @ residuals + self._prior.minus_two_log(x))
         return _Iterate(x, ends, residuals, cost)

@@ -1,5 +1,6 @@
 """A forecast from start to end: read, choose, fit, test, run, write."""
 
+import logging
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from ...output.progress import showing_messages
 from ...support.ranks import on_root
-from ..progress import tracking_progress
+from ..progress import log, tracking_progress
 from ..results import claiming
+from .plan import Plan
 from .result import result_files, write_result
-from .scales import case_for, choose_scales, first_speed
 from .series import Request, Series
 
 if TYPE_CHECKING:  # importing it would start MPI
@@ -28,6 +29,7 @@ def forecast(
     treatment: str | Path | None = None,
     compare: str | Path | None = None,
     overrides: Sequence[str] = (),
+    align: bool = False,
     overwrite: bool = False,
     comm: "MPI.Comm | None" = None,
 ) -> dict[str, Any]:
@@ -37,12 +39,13 @@ def forecast(
         scans: the file of a mask for each of at least two days, which are numbers or dates.
         day: that of the forecast.
         out: the folder for the masks, forecast.json, forecast.toml and report.html.
-        organ: the mask that the tumor stays in; by default the image.
+        organ: the mask that the tumor stays in; by default it has room enough to grow.
         labels: the scans' values that are tumor.
         tissue: an image of labels, or of one tissue's probability. Each gets a speed of its own.
         treatment: a TOML file of `[[treatment]]` tables.
         compare: another such file, whose outcome is set beside the first's.
         overrides: `table.key=value`, for the case that is made. A rate that is set is not fitted.
+        align: whether each scan is moved to the last one's centroid, for cultures that float.
         overwrite: whether an earlier result in `out` may be replaced.
         comm: the communicator; by default all ranks.
     """
@@ -51,18 +54,22 @@ def forecast(
     comm = MPI.COMM_WORLD if comm is None else comm
     folder = Path(out)
     schedules = [treatment] if compare is None else [treatment, compare]
-    request = Request(scans, day, organ, labels, tissue, schedules, overrides)
+    request = Request(scans, day, organ, labels, tissue, schedules, overrides, align)
     with showing_messages(), tempfile.TemporaryDirectory() as scratch:
-        series = Series(request, Path(scratch))
-        scales = choose_scales(series, first_speed(series))
-        cases = [case_for(series, tables, scales) for tables in series.case_tables]
+        plan = Plan.of(Series(request, Path(scratch)))
         with claiming(folder, result_files, overwrite, comm):
+            for line in plan.describe():
+                log(comm, line)
+            for warning in plan.warnings:
+                log(comm, warning, logging.WARNING)
+            log(comm, plan.estimate(comm.size))
+
             # These load Firedrake, for which a refusal of the input need not wait.
-            from .forecaster import Forecaster
+            from .forecaster import fit_and_forecast
             from .summary import summarize
 
             with tracking_progress(folder, comm) as progress:
-                findings = Forecaster(series, scales, cases, progress, comm).run()
+                findings = fit_and_forecast(plan, progress, comm)
                 summary = summarize(findings)
                 on_root(comm, lambda: write_result(folder, findings, summary))
     return summary

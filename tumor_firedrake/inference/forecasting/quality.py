@@ -1,68 +1,88 @@
-"""The warnings of a forecast: all that should make a reader trust it less."""
+"""The warnings that only the runs of a forecast can give. `screening` has those of its input."""
 
+import math
 from collections.abc import Iterator
 
-from ...case import Case
+import numpy as np
+
+from ...shapes import Sampled
 from ...support.warning import WarningText
-from ...treatments import timeline
-from .findings import Findings
+from ...treatments import Course, Resection
+from .findings import Findings, Prediction
+from .schedules import acts_between
+from .screening import NO_SELF_TEST, cell_warnings, lesions_text
 
 _LEAST_DICE = 0.7
-_FARTHEST_HORIZON = 3  # times the span of the scans
-_SHRUNK = 0.95  # of the first scan's volume
 
 
 def forecast_warnings(findings: Findings) -> list[WarningText]:
-    """Those of the result, which matter most, and then those of the input and of the runs."""
-    warnings = [*_of_fit(findings), *_of_prediction(findings), *findings.series.warnings]
-    for prediction in findings.predictions:
-        warnings += prediction.warnings
-    first, *others = (_past_treatments(prediction.case) for prediction in findings.predictions)
-    if any(past != first for past in others):
-        text = "The two schedules differ before the last scan; the fit goes by the first alone."
-        warnings.append(WarningText("pasts-differ", text))
+    """All warnings: first whether the forecast passed its test, then the result's, then the rest."""
+    of_input = findings.plan.warnings
+    warnings = [one for one in of_input if one.kind == NO_SELF_TEST]
+    warnings += [*_of_fit(findings), *of_input]
+    warnings += cell_warnings(findings.series, findings.fit.scales, findings.scales)
+    of_first, *of_others = (list(_of_prediction(findings, one)) for one in findings.predictions)
+    warnings += of_first
+    for found in of_others:
+        warnings += [one.about("the second schedule") for one in found if one not in of_first]
     return list(dict.fromkeys(warnings))
 
 
 def _of_fit(findings: Findings) -> Iterator[WarningText]:
     """Signs that the model does not explain the scans."""
     series = findings.series
-    if findings.self_test is None:
-        yield WarningText("no-self-test", "With two scans the forecast cannot test itself.")
-    elif findings.self_test.loses:
+    if findings.self_test and findings.self_test.loses:
         yield WarningText("baseline-wins", findings.self_test.verdict)
-    for day, scores in zip(series.days[1:], findings.fit_scores, strict=True):
+    for day, before, scores in zip(
+        series.days[1:], series.masks, findings.fit_scores, strict=False
+    ):
         dice = scores["dice"]
-        if dice < _LEAST_DICE:
+        if dice < _LEAST_DICE and not before.is_empty:  # An empty one has had its own warning.
             text = f"The model fits the scan of {series.text_of(day)} poorly: Dice {dice:.2f}."
             yield WarningText("poor-fit", text)
-    if not findings.posterior.converged:
+    if not findings.fit.posterior.converged:
         yield WarningText("not-converged", "The fit has not converged.")
 
 
-def _of_prediction(findings: Findings) -> Iterator[WarningText]:
-    """Signs that even a good fit says little of the day that is asked for."""
-    series = findings.series
+def _of_prediction(findings: Findings, prediction: Prediction) -> Iterator[WarningText]:
+    """What is missing from one schedule's forecast, from its files, or from its ensemble."""
     region = findings.region
-    horizon = series.day - series.days[-1]
-    span = series.days[-1] - series.days[0]
-    if horizon > _FARTHEST_HORIZON * span:
+    yield from _lost_lesions(findings, prediction)
+    beyond = region.beyond_scan(prediction.mask)
+    if beyond:
         yield WarningText(
-            "long-horizon",
-            f"The forecast looks {horizon / span:.2g} times as far ahead as the scans reach "
-            "back, so it rests much on the priors.",
+            "beyond-scan",
+            f"{100 * beyond / prediction.mask.sum():.2g}% of the forecast lies beyond the edge of "
+            f"the field of view of {findings.series.masks[-1].path.name}. The volumes count it. "
+            "forecast_mask and probability are cut there; the files that end in _whole are not.",
         )
-    has_shrunk = region.volume(region.scans[-1]) < _SHRUNK * region.volume(region.scans[0])
-    if has_shrunk and not findings.predictions[0].case.treatments:
-        text = "The tumor has shrunk, which the model does only under a treatment."
-        yield WarningText("untreated-shrinkage", text)
-    failures = sum(prediction.ensemble.failures for prediction in findings.predictions)
-    if failures:
-        text = f"{failures} runs of the ensemble failed, so its interval is too narrow."
-        yield WarningText("failed-members", text)
+    if prediction.ensemble.failures:
+        yield WarningText(
+            "failed-members",
+            f"{prediction.ensemble.failures} runs of the ensemble failed, so its interval is too "
+            "narrow.",
+        )
+    yield from prediction.warnings
 
 
-def _past_treatments(case: Case) -> list[tuple[str, float]]:
-    """The kind and time of each treatment before the last scan, which is the case's time 0."""
-    events = [(one["kind"], time) for one in timeline(case.treatments) for time in one["times"]]
-    return sorted((kind, time) for kind, time in events if time < 0)
+def _lost_lesions(findings: Findings, prediction: Prediction) -> Iterator[WarningText]:
+    """A warning of the last scan's lesions that have no pixel in the forecast, and were not cut."""
+    series = findings.series
+    last = series.masks[-1]
+    if last.is_empty:
+        return
+    pieces = last.pieces
+    points = last.points(pieces.pixels)
+    accounted = Sampled(prediction.mask, findings.region.affine).contains(points)
+    end = math.nextafter(series.horizon, math.inf)
+    acting = [one for one in prediction.case.treatments if acts_between(one, 0.0, end)]
+    for one in acting:
+        if isinstance(one, Resection) and isinstance(one.region, Sampled):
+            accounted |= one.region.contains(points)
+    lost = np.bincount(pieces.numbers, accounted) == 0
+    if lost.any():
+        cause = "The model dissolves what is not much larger than its cells"
+        if any(isinstance(one, Course) for one in acting):
+            cause += ", so this may overstate the treatment's effect"
+        text = f"Lost from the forecast: {lesions_text(series, lost)}. {cause}."
+        yield WarningText("lost-lesions", text)

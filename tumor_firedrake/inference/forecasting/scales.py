@@ -1,177 +1,138 @@
-"""The model of a forecast, and all of its numbers that are chosen rather than fitted.
+"""The cells, steps and margins of a forecast's runs.
 
-It is HKNZ, whose growth moves the outline along its normal. The mobility is in proportion to that
-speed, so that surface tension acts only on the scale of ε, however fast or slow the tumor is. The
-nutrient comes from the vessels and is consumed by the tumor, which slows a large one.
-
-A tumor's radius here is that of the ball with its volume.
+Those of the fit follow from the scans alone. The forecast keeps its cells, unless the tumor goes so
+far that they would be too many. A tumor's radius here is that of the ball with its volume.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...case import Case
-from ...case.case import case_of
-from ...case.syntax import Tables
-from ...maps import OTHER, ByTissue
+from ...imaging import MaskFile
 from ...meshing.interface_width import cell_size_ratio
-from ...shapes import Sampled
-from ...shapes.scales import radius_of, volume_of
+from ...shapes.scales import ball_radius, radius_of, volume_of
 from ...support import checks
-from ...treatments import Course, Treatment, shifted
-from ..unknowns import with_values
+from .scans import lesion_radii
 from .series import Series
 
-CUTOFF = 0.1  # θ in p(u) = p₀ max(1 − u² − θ, 0), which keeps healthy tissue from growing by itself
+LEAST_RADIUS = 1.5  # of a lesion, in cells: a smaller one may dissolve
+TRAVEL_PER_STEP = 0.35  # of the outline, in ε
 
-# The speed of a flat, well-fed outline over the proliferation: with a = √(1 − θ) it is
-# √2 (a − θ artanh a), which is half the integral of max(1 − u² − θ, 0) across the profile, over ε.
-_EDGE_OF_GROWTH = math.sqrt(1 - CUTOFF)
-SPEED_OVER_RATE = math.sqrt(2) * (_EDGE_OF_GROWTH - CUTOFF * math.atanh(_EDGE_OF_GROWTH))
-
-_TRAVEL_PER_STEP = 0.35  # of the outline, in ε
-_LEAST_STEPS = 6
-_THIN_FRACTION = 0.1  # of the last tumor, that may lie in parts under three cells wide
-_MOST_CELLS = {2: 55, 3: 22}  # by dimension, from the tumor's middle to as far as it may come
-_UNIFORM_NODES = 4000  # up to which refinement saves nothing
-_RENEWALS = 1000.0  # of the nutrient by the vessels, from the first scan to the forecast
-_DIFFUSION_LENGTH = 5.0  # of the nutrient, in radii of the last tumor
+_CELLS_IN_RADIUS = {2: 10, 3: 6}  # of the latest tumor, by dimension
+_CELLS_IN_LESION = 2  # along its radius
+_THIN_FRACTION = 0.1  # of the latest tumor, that may lie in parts under three cells wide
+_MOST_FIT_NODES = {2: 12_000, 3: 60_000}  # in and about the tumor, by dimension
+_MOST_FORECAST_NODES = {2: 30_000, 3: 90_000}
+_LEAST_STEPS = 6  # of the forecast
+_LEAST_FIT_STEPS = 3  # in an interval of the mean length
+_SPARE_CELLS = 3  # of a margin, beyond the outline's travel
 
 
 @dataclass(frozen=True)
 class Scales:
-    """The sizes from which a forecast's ε, mesh and steps follow.
+    """The sizes from which the case of a fit or of a forecast follows.
 
     Attributes:
         speed: that of the outline, for which the others are chosen.
         cell: the size of the fine cells.
+        epsilon: the width of the interface that they resolve.
+        step: the longest time step.
+        end: the length of the run.
         margin: the distance from the last outline that the tumor is not expected to pass.
     """
 
     speed: float
     cell: float
+    epsilon: float
+    step: float
+    end: float
     margin: float
 
 
-def typical_speed(mask: Sampled, span: float) -> float:
-    """The prior's median speed, for a tumor that is followed over a `span`: 1.1 radii in all."""
-    return 1.1 * radius_of(mask) / span
+def fit_scales(series: Series, speed: float) -> Scales:
+    """The scales of runs between the scans, at about this speed."""
+    cell = _fit_cell(series)
+    intervals = np.diff(series.days)
+    travel = speed * intervals.max()
+    least_steps = _LEAST_FIT_STEPS * len(intervals)
+    return _scales(series, speed, cell, series.span, least_steps, 1.5 * travel)
 
 
-def first_speed(series: Series) -> float:
-    """The least-squares slope of the scans' radii, but at least an eighth of the typical speed."""
-    observed = np.polyfit(series.days, [radius_of(mask) for mask in series.masks], 1)[0]
-    return float(max(observed, typical_speed(series.masks[-1], series.day - series.days[0]) / 8))
+def forecast_scales(series: Series, speed: float, cell: float, travel: float) -> Scales:
+    """The scales of runs from the last scan, whose outline moves by up to `travel`.
 
-
-def choose_scales(series: Series, speed: float) -> Scales:
-    """The largest cells that keep the tumor's detail, unless those would be too many.
-
-    If the user has set ε, the cells are those that resolve it. The margin is twice the outline's
-    travel at that speed, and three cells more.
+    The fit's `cell` is doubled while the nodes are too many and the largest lesion can bear it.
     """
-    organ = series.organ
-    last = series.masks[-1]
-    extent = float(np.ptp(organ.frame.bounds, axis=0).max())
-    travel = min(speed * (series.day - series.days[-1]), extent)
-    given = series.case_tables[0].get("parameters", {})
+    if "epsilon" not in series.tables.get("parameters", {}):
+        largest = lesion_radii(series.latest_tumor()).max()
+        most = _MOST_FORECAST_NODES[series.dimension]
+        while band_nodes(series, cell, travel) > most and 2 * cell <= largest / _CELLS_IN_LESION:
+            cell *= 2
+    return _scales(series, speed, cell, series.horizon, _LEAST_STEPS, travel)
+
+
+def margin_for(travel: float, cell: float) -> float:
+    """The width of the fine band for an outline that moves so far."""
+    return travel + _SPARE_CELLS * cell
+
+
+def band_nodes(series: Series, cell: float, travel: float, mask: MaskFile | None = None) -> float:
+    """About how many fine cells fill a tumor, by default the latest, and its margin.
+
+    The volume is that of the lesions as balls, but at most that of their box or of the organ.
+    """
+    mask = mask or series.latest_tumor()
+    dimension = series.dimension
+    margin = margin_for(travel, cell)
+    balls = (((lesion_radii(mask) + margin) / ball_radius(1.0, dimension)) ** dimension).sum()
+    box = (np.ptp(mask.pieces.pixels, axis=0) * mask.pixel_sizes + 2 * margin).prod()
+    organ = math.inf if series.room else volume_of(series.organ.voxels)
+    return float(min(balls, box, organ) / cell**dimension)
+
+
+def _scales(
+    series: Series, speed: float, cell: float, end: float, least_steps: int, travel: float
+) -> Scales:
+    ratio = cell_size_ratio(series.dimension, hknz=True).usual
+    epsilon = series.tables.get("parameters", {}).get("epsilon", float(f"{cell / ratio:.4g}"))
+    steps = max(math.ceil(end * speed / (TRAVEL_PER_STEP * epsilon)), least_steps)
+    return Scales(speed, cell, epsilon, end / steps, end, margin_for(travel, cell))
+
+
+def _fit_cell(series: Series) -> float:
+    """The largest cells that keep each scan's tumor, and the latest one's detail and lesions.
+
+    They are no smaller than half a pixel, nor so small that they would be too many. A lesion that
+    even those would lose asks for nothing. If the user has set ε, they are those that resolve it.
+    """
+    size_below = series.organ.size_below
+    given = series.tables.get("parameters", {})
     if "epsilon" in given:
         epsilon = checks.number("parameters.epsilon", given["epsilon"], above=0)
-        ratio = cell_size_ratio(series.dimension, hknz=True).usual
-        cell = organ.size_below(1.05 * ratio * epsilon)
-    else:
-        smallest_radius = min(map(radius_of, series.masks))
-        cell = organ.size_below(max(smallest_radius / 2, organ.voxel / 2))
-        cell = min(cell, max(organ.size_below(radius_of(last) / 6), organ.voxel))
-        while cell > organ.voxel / 2 and _thin_fraction(last, 3 * cell) > _THIN_FRACTION:
-            cell /= 2
-        final_radius = min(radius_of(last) + travel, extent / 2)
-        cell = max(cell, 2 * organ.size_below(final_radius / _MOST_CELLS[series.dimension]))
-    return Scales(speed, cell, margin=2 * travel + 3 * cell)
+        return size_below(1.05 * cell_size_ratio(series.dimension, hknz=True).usual * epsilon)
+
+    tumors = [mask for mask in series.masks if not mask.is_empty]
+    last = tumors[-1]
+    largest = max(tumors, key=radius_of)
+    finest = size_below(0.75 * series.pixel)
+    while band_nodes(series, finest, 0.0, largest) > _MOST_FIT_NODES[series.dimension]:
+        finest *= 2
+    lesions = lesion_radii(last)
+    radii = [*map(radius_of, tumors), *lesions[lesions >= LEAST_RADIUS * finest]]
+    for_outline = max(radius_of(last) / _CELLS_IN_RADIUS[series.dimension], 1.5 * series.pixel)
+    cell = size_below(min(for_outline, min(radii) / _CELLS_IN_LESION))
+    while cell > finest and _thin_fraction(last, 3 * cell) > _THIN_FRACTION:
+        cell /= 2
+    return max(cell, finest)
 
 
-def case_for(series: Series, tables: Tables, scales: Scales) -> Case:
-    """The forecast as a case, whose time 0 is the last scan. Its rates are still to be fitted.
-
-    `tables` is one of the series' `case_tables`, and its keys overrule those chosen here. With the
-    speed v and the last radius R, the mobility is v ε². What a treatment kills inside must be made
-    up for from the edge, so with a mean rate of killing k the mobility is at least 1.5 k R² ε.
-    """
-    radius = radius_of(series.masks[-1])
-    given = tables.get("parameters", {})
-    ratio = cell_size_ratio(series.dimension, hknz=True).usual
-    epsilon = given.get("epsilon", float(f"{scales.cell / ratio:.4g}"))
-    horizon = series.day - series.days[-1]
-    supply = _RENEWALS / (series.day - series.days[0])
-    mobility = scales.speed * epsilon**2
-    uniform = volume_of(series.organ.voxels) / scales.cell**series.dimension <= _UNIFORM_NODES
-    steps = max(math.ceil(horizon * scales.speed / (_TRAVEL_PER_STEP * epsilon)), _LEAST_STEPS)
-    chosen: Tables = {
-        "parameters": {
-            "epsilon": epsilon,
-            "cutoff": CUTOFF,
-            "regularization": epsilon,
-            "mobility": mobility,
-            "vascular_supply": supply,
-            "diffusivity": supply * (_DIFFUSION_LENGTH * radius) ** 2,
-        },
-        "domain": {"size": scales.cell * (1 if uniform else 8), "reach": scales.margin},
-        "refinement": {"padding": 2, "ahead": True, "grading": 1},
-        "time": {"step": horizon / steps, "end": horizon, "scheme": "second_order"},
-    }
-    merged = {name: keys | tables.get(name, {}) for name, keys in chosen.items()}
-    case = case_of(tables | merged | {"model": "hknz"}, [], Path.cwd(), False)
-    if "mobility" not in given:
-        rate = _mean_kill_rate(case.treatments, series.days[0], series.day)
-        mobility = max(mobility, 1.5 * rate * radius**2 * epsilon)
-        old = case.parameters.mobility
-        new = old.with_values({OTHER: mobility}) if isinstance(old, ByTissue) else mobility
-        case = with_values(case, {"mobility": new})
-    return replace(
-        case,
-        treatments=shifted(case.treatments, -series.days[-1]),
-        units=replace(case.units, start=case.units.date_of(series.days[-1])),
-    )
-
-
-def conductance(case: Case, mask: Sampled) -> float:
-    """About how much nutrient reaches a tumor of this size for each unit by which it lacks any.
-
-    The vessels of the organ Ω and diffusion to the tumor act as two resistances in series:
-
-        1/G = 1/(B |Ω|) + 1/(D S),
-
-    with the vascular supply B and the diffusivity D. The shape factor S is 4πR for a ball, and
-    2π / log(L/R) for a disc that is fed from the diffusion length L.
-    """
-    assert case.organ is not None
-    parameters = case.parameters.summed_up(np.mean)
-    if mask.values.ndim == 2:
-        shape_factor = 2 * math.pi / math.log(_DIFFUSION_LENGTH)
-    else:
-        shape_factor = 4 * math.pi * radius_of(mask)
-    vessels = parameters.vascular_supply * volume_of(case.organ.voxels)
-    return float(vessels / (1 + vessels / (parameters.diffusivity * shape_factor)))
-
-
-def _mean_kill_rate(treatments: Sequence[Treatment], first: float, last: float) -> float:
-    """The rate at which all courses together kill, averaged between two days."""
-    courses = [one for one in treatments if isinstance(one, Course)]
-    days = np.linspace(first, last, 1000)
-    return float(np.mean([sum(course.rate(day) for course in courses) for day in days]))
-
-
-def _thin_fraction(mask: Sampled, width: float) -> float:
+def _thin_fraction(mask: MaskFile, width: float) -> float:
     """The fraction of a mask that a morphological opening by a cube of that width removes."""
     from scipy.ndimage import find_objects, maximum_filter, minimum_filter
 
     box = find_objects(mask.values.view(np.uint8))[0]
     values = np.pad(mask.values[box], 1)
-    spacing = np.linalg.norm(mask.affine[:-1, :-1], axis=0)
-    window = np.maximum(np.rint(width / spacing), 1).astype(int)
+    window = np.maximum(np.rint(width / mask.pixel_sizes), 1).astype(int)
     opened = maximum_filter(minimum_filter(values, window), window, origin=(window % 2) - 1)
     return float(1 - opened.sum() / values.sum())

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...shapes.scales import volume_of
 from ..unknowns import values_of
 from .ensemble import LEVEL, QUANTILES
 from .findings import Findings, Prediction
@@ -35,9 +36,9 @@ def summarize(findings: Findings) -> Summary:
     series = findings.series
     units = series.units
     region = findings.region
-    posterior = findings.posterior
+    posterior = findings.fit.posterior
     first = findings.predictions[0]
-    scans = zip(series.days, series.masks, region.scans, [None, *findings.fit_scores], strict=True)
+    scans = zip(series.days, series.masks, [None, *findings.fit_scores], strict=True)
     return {
         "format": FORMAT,
         "notice": NOTICE,
@@ -49,21 +50,23 @@ def summarize(findings: Findings) -> Summary:
         "self_test": _self_test(findings),
         "comparison": _comparison(findings),
         "scans": [
-            {"day": day, "file": str(mask.path), "volume": region.volume(scan), "fit": fit}
-            for day, mask, scan, fit in scans
+            {"day": day, "file": str(mask.path), "volume": volume_of(mask), "fit": fit}
+            for day, mask, fit in scans
         ],
+        "aligned": series.is_aligned,
+        "whole": _whole_grid(findings),
         "rates": _rates(findings),
         "parameters": _parameters(findings),
         "scales": {
-            "speed": findings.scales.speed,
+            "speed": findings.fit.scales.speed,
             "epsilon": first.case.parameters.epsilon,
             "cell": findings.scales.cell,
             "step": first.case.time.step,
-            "start": findings.start,
+            "start": findings.fit.start,
         },
         "noise": {"offset": posterior.noise.offset, "jitter": posterior.noise.jitter},
         "converged": posterior.converged,
-        "members": len(first.ensemble.volume_curves),
+        "members": 0 if series.masks[-1].is_empty else len(first.ensemble.volume_curves),
         "warnings": forecast_warnings(findings),
     }
 
@@ -73,6 +76,15 @@ def _volume(findings: Findings, prediction: Prediction) -> dict[str, float]:
     low, high = prediction.ensemble.interval
     volume = findings.region.volume(prediction.mask)
     return {"forecast": volume, "low": low, "high": high, "level": LEVEL}
+
+
+def _whole_grid(findings: Findings) -> Summary | None:
+    """The grid of the files that end in _whole, if the result needs more than the last scan's."""
+    region = findings.region
+    masks = (one.mask | (one.ensemble.probability >= QUANTILES[0]) for one in findings.predictions)
+    if not any(map(region.beyond_scan, masks)):
+        return None
+    return {"first_index": region.first.tolist(), "shape": list(region.values.shape)}
 
 
 def _self_test(findings: Findings) -> Summary | None:
@@ -87,7 +99,8 @@ def _self_test(findings: Findings) -> Summary | None:
 def _comparison(findings: Findings) -> Summary | None:
     """The volume under the second schedule, and that less the first's.
 
-    The difference's interval is from paired members, so there is none if any member failed.
+    The difference's interval is from paired members, so there is none if any member failed. It is
+    widened to hold the forecast's own difference, which counts whole pixels.
     """
     if len(findings.predictions) < 2:
         return None
@@ -95,29 +108,36 @@ def _comparison(findings: Findings) -> Summary | None:
     volume = _volume(findings, second)
     difference = None
     if not first.ensemble.failures and not second.ensemble.failures:
-        paired = second.ensemble.volume_curves[:, -1] - first.ensemble.volume_curves[:, -1]
+        curves = first.ensemble.volume_curves
+        paired = [second.ensemble.volume_curves[n][-1] - curves[n][-1] for n in curves]
         low, high = np.quantile(paired, QUANTILES, method="hazen")
         change = volume["forecast"] - findings.region.volume(first.mask)
-        difference = {"forecast": change, "low": float(low), "high": float(high)}
+        difference = {
+            "forecast": change,
+            "low": float(min(low, change)),
+            "high": float(max(high, change)),
+        }
     return {"volume": volume, "difference": difference}
 
 
 def _rates(findings: Findings) -> dict[str, Summary]:
     """Each rate's most likely value, its 90% credible interval, and its prior's median."""
-    mean = findings.posterior.mean
-    half_width = _NORMAL_QUANTILE * np.sqrt(findings.posterior.covariance.diagonal())
-    rows = np.exp([mean, mean - half_width, mean + half_width, findings.rates.prior_location]).T
+    prior = findings.fit.prior
+    posterior = findings.fit.posterior
+    mean = posterior.mean
+    half_width = _NORMAL_QUANTILE * np.sqrt(posterior.covariance.diagonal())
+    rows = np.exp([mean, mean - half_width, mean + half_width, prior.location]).T
     rates = {}
-    for name, (value, low, high, prior) in zip(findings.rates.names, rows.tolist(), strict=True):
+    for name, (value, low, high, median) in zip(prior.names, rows.tolist(), strict=True):
         unit = _unit(findings, name)
-        rates[name] = {"value": value, "low": low, "high": high, "prior": prior, "unit": unit}
+        rates[name] = {"value": value, "low": low, "high": high, "prior": median, "unit": unit}
     return rates
 
 
 def _parameters(findings: Findings) -> dict[str, Summary]:
     """The numbers of forecast.toml, and whether each comes from the fit."""
     return {
-        name: {"value": value, "unit": _unit(findings, name), "fitted": name in findings.start}
+        name: {"value": value, "unit": _unit(findings, name), "fitted": name in findings.fit.start}
         for name, value in values_of(findings.predictions[0].case).items()
         if name not in ("alpha1", "alpha2")  # only the paper's scheme has them
     }
