@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from tumor_firedrake.cli import main
 from tumor_firedrake.inference.calibration import procedure
 from tumor_firedrake.runner import build
 from tumor_firedrake.shapes import Field, Mask
+from tumor_firedrake.stepping.operations import TimeStep
 
 CASE = """
 model = "glss"
@@ -148,3 +150,48 @@ def test_bad_input_is_refused_before_any_work(case, tmp_path, monkeypatch, chang
     with pytest.raises(InputError, match=message):
         calibrate(**arguments | changes)
     assert (tmp_path / "fit.json").read_text() == "earlier"
+
+
+def test_empty_scan_is_data_and_is_named(case, tmp_path):
+    np.save(tmp_path / "empty.npy", np.zeros((24, 24), bool))
+    fit = calibrate(
+        case, {0.1: tmp_path / "empty.npy"}, ["proliferation"], tmp_path / "fit", None, 1
+    )
+    assert fit.warnings[0].kind == "empty-scan" and fit.dice == {0.1: 0}
+    assert fit.parameters["proliferation"] < 1.5 and fit.start_misfit < 20
+
+
+def test_shifted_scans_and_a_doubtful_table_are_among_the_warnings(case, tmp_path):
+    x, y = np.indices((24, 24))
+    observed = {}
+    for time, centre in ((0.05, 8), (0.1, 14)):
+        observed[time] = tmp_path / f"{time}.npy"
+        np.save(observed[time], np.hypot(x - centre, y - 10) < 5)
+    table = tmp_path / "sizes.csv"
+    table.write_text("time,volume,weather\n0.1,3,fine\n")
+    out = tmp_path / "fit"
+    fit = calibrate(case, observed, ["proliferation"], out, max_iterations=0, volumes=table)
+    assert "shifted-scans" in [warning.kind for warning in fit.warnings]
+    assert any("weather" in warning for warning in fit.warnings)
+
+
+def test_observation_a_century_ahead_is_refused(case, tmp_path):
+    dated = case.with_overrides(["units.start=2024-01-01"])
+    with pytest.raises(InputError, match="raise limits.days"):
+        calibrate(dated, {"2124-01-01": DISC}, ["proliferation"], tmp_path / "fit")
+
+
+def test_signal_stops_even_the_first_run_within_a_step(case, tmp_path, monkeypatch):
+    steps = []
+    apply = TimeStep.apply
+
+    def signalling(step, *arguments):
+        steps.append(step)
+        signal.raise_signal(signal.SIGTERM)
+        return apply(step, *arguments)
+
+    monkeypatch.setattr(TimeStep, "apply", signalling)
+    with pytest.raises(KeyboardInterrupt, match="SIGTERM"):
+        calibrate(case, {1.0: DISC}, ["proliferation"], tmp_path / "fit")
+    best = json.loads((tmp_path / "fit/best_so_far.json").read_text())
+    assert len(steps) == 1 and best["parameters"] == {"proliferation": 1.5}

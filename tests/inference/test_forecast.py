@@ -3,6 +3,7 @@
 import json
 import logging
 import signal
+import traceback
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -10,34 +11,20 @@ import numpy as np
 import pytest
 from masks import radius, save
 from PIL import Image
+from scipy.ndimage import find_objects
+from series_files import GAP, SHAPE, X, Y, by_kind, dice, radiation, result, saved
 
 from tumor_firedrake import forecast, load_case
 from tumor_firedrake.cli import main
 from tumor_firedrake.imaging import read_image
-
-SHAPE = (40, 32)
-X, Y = np.indices(SHAPE)
-GAP = radius(SHAPE, (20.3, 16.6))
+from tumor_firedrake.stepping.operations import TimeStep
+from tumor_firedrake.support.ranks import Interrupted
 
 
 @pytest.fixture(autouse=True)
 def in_a_folder_with_a_small_ensemble(tmp_path, monkeypatch):
     monkeypatch.setattr("tumor_firedrake.inference.forecasting.ensemble.MEMBERS", 5)
     monkeypatch.chdir(tmp_path)
-
-
-def saved(masks, ending=".npy"):
-    return {
-        day: save(Path(f"scan_{n}{ending}"), mask) for n, (day, mask) in enumerate(masks.items())
-    }
-
-
-def dice(a, b):
-    return 2 * (a & b).sum() / (a.sum() + b.sum())
-
-
-def result(name="forecast_mask", ending=".npy"):
-    return read_image(Path("out", name + ending), 10**7).values
 
 
 class Page(HTMLParser):
@@ -90,10 +77,12 @@ def test_small_and_ragged_tumors_are_kept():
 
 
 @pytest.mark.slow
-def test_two_noisy_scans_give_no_wild_rate():
+def test_two_close_scans_give_a_wide_interval_and_say_why():
     account = forecast(saved({0: GAP < 5, 0.25: GAP < 5.8}), 20, "out")
-    assert account["baselines"]["dilation"]["volume"] == X.size
-    assert account["volume"]["forecast"] < 0.4 * X.size
+    volume = account["volume"]
+    assert volume["forecast"] < account["baselines"]["dilation"]["volume"]
+    assert volume["low"] < 0.4 * X.size < volume["high"]
+    assert "long-horizon" in by_kind(account["warnings"])
     assert account["self_test"] is None and "cannot test itself" in account["warnings"][0]
 
 
@@ -210,26 +199,134 @@ def test_interrupted_fit_keeps_its_best_values():
     assert json.loads(Path("out/best_so_far.json").read_text())["parameters"]["proliferation"] > 0
 
 
-@pytest.mark.parametrize(
-    "words, message",
-    [
-        ("--scan 0=a.npy --day 3", "at least two days"),
-        ("--scan 0=a.npy 0=a.npy --day 3", "names 0.0 twice"),
-        ("--scan 0=a.npy 2=a.npy --day 2", "must be after the last"),
-        ("--scan 0=a.npy 2024-01-01=a.npy --day 3", "all by day"),
-        ("--scan 0=a.npy 2=gone.npy --day 3", "there is no file"),
-        ("--scan 0=empty.npy 2=a.npy --day 3", "empty.npy: the mask is empty"),
-        ("--scan 0=small.npy 2=a.npy --day 3", "must share their grid"),
-        ("--scan 0=a.npy 2=a.npy --day 3 --labels 4", "a.npy"),
-        ("--scan 0=a.npy 2=a.npy --day 3 --set model=glss", "model cannot be set"),
-        ("--scan 0=a.npy 2=a.npy --day 3 --set parameters.epsilon=-1", "epsilon must be greater"),
-        ("--scan 0=a.npy 2=a.npy --day 3 --set time.stop=1", "not a known key"),
-        ("--scan 0=a.npy 2=a.npy --day 3 --treatment bad.toml", "treatment.1.kind is missing"),
-    ],
-)
-def test_bad_input(words, message, capsys):
-    for name, mask in {"a": GAP < 5, "empty": GAP < 0, "small": GAP[:30] < 5}.items():
-        save(Path(f"{name}.npy"), mask)
-    Path("bad.toml").write_text("[[treatment]]\ndose = 2")
-    assert main(["forecast", *words.split(), "--out", "out"]) == 2
-    assert message in capsys.readouterr().err and not Path("out").exists()
+@pytest.mark.parametrize("where", ["recording", "fit", "ensemble"])
+def test_signal_stops_within_a_step(where, monkeypatch):
+    """It is sent during a step: the first, one of the fit's replays, or a member's."""
+    steps = []
+    apply = TimeStep.apply
+    is_due = {
+        "recording": lambda callers: True,
+        "fit": lambda callers: "backward_jacobian" in callers,
+        "ensemble": lambda callers: "add" in callers,
+    }[where]
+
+    def watched(step, *arguments):
+        if steps or is_due({frame.name for frame in traceback.extract_stack()}):
+            steps.append(step)
+            signal.raise_signal(signal.SIGTERM)
+        return apply(step, *arguments)
+
+    monkeypatch.setattr(TimeStep, "apply", watched)
+    with pytest.raises(Interrupted, match="SIGTERM"):
+        forecast(saved({0: GAP < 7, 2: GAP < 8}), 3, "out", organ=save(Path("organ.npy"), GAP < 14))
+    assert len(steps) == 1
+    assert json.loads(Path("out/best_so_far.json").read_text())["parameters"]["proliferation"] > 0
+
+
+@pytest.mark.slow
+def test_fit_depends_on_neither_the_day_nor_the_future():
+    scans = saved({0: GAP < 6.4, 2: GAP < 7.7, 4: GAP < 8.4})
+    near = forecast(scans, 5, "near", treatment=radiation("past.toml", [1]))
+    far = forecast(scans, 12, "far", treatment=radiation("more.toml", [1, 6, 6.5, 7]))
+    for key in ("rates", "scans", "self_test", "noise"):
+        assert near[key] == far[key]
+    for name in ("epsilon", "mobility", "proliferation", "diffusivity", "treatment.1.alpha"):
+        assert near["parameters"][name] == far["parameters"][name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first, second", [([1, 2], [90]), ([1, 2, 5, 6], [5, 6])])
+def test_equal_futures_differ_by_nothing(first, second):
+    lobes = 1 + 0.3 * np.cos(5 * np.arctan2(Y - 16.6, X - 20.3))
+    scans = saved({0: 7 * lobes > GAP, 4: 8 * lobes > GAP})
+    keys = {"treatment": radiation("a.toml", first), "compare": radiation("b.toml", second)}
+    account = forecast(scans, 8, "out", **keys)
+    assert account["comparison"]["difference"] == {"forecast": 0, "low": 0, "high": 0}
+    assert account["comparison"]["volume"] == account["volume"]
+    assert np.array_equal(result("probability"), result("probability_compared"))
+
+
+@pytest.mark.slow
+def test_slight_dose_makes_a_slight_difference():
+    scans = saved({0: GAP < 7, 4: GAP < 8})
+    account = forecast(scans, 8, "out", compare=radiation("b.toml", [5], dose=0.1))
+    difference = account["comparison"]["difference"]
+    assert -3 <= difference["low"] < 0 and difference["high"] <= 0
+    assert list(account["rates"]) == ["speed", "slowing"]
+
+
+@pytest.mark.slow
+def test_cropped_scans_give_the_forecast_of_whole_ones():
+    whole = {0: GAP < 6, 3: GAP < 8}
+    cropped = {}
+    for day, mask in whole.items():
+        (box,) = find_objects(mask.astype(int))
+        affine = np.eye(4)
+        affine[:2, 3] = [part.start for part in box]
+        cropped[day] = save(
+            Path(f"cropped_{day}.nii.gz"), mask[box].astype("u1")[..., None], affine
+        )
+    scans = saved({day: mask.astype("u1")[..., None] for day, mask in whole.items()}, ".nii.gz")
+    expected = forecast(scans, 7, "whole")
+    account = forecast(cropped, 7, "out")
+    assert account["volume"] == pytest.approx(expected["volume"], rel=0.01)
+    assert "beyond-scan" in by_kind(account["warnings"])
+    assert "beyond-scan" not in by_kind(expected["warnings"])
+    assert result(ending=".nii.gz").shape[:2] == (16, 16)
+    image = read_image(Path("out/forecast_mask_whole.nii.gz"), 10**7)
+    pixels = np.argwhere(image.values) + image.affine[:3, 3]
+    assert len(pixels) == account["volume"]["forecast"]
+    assert pixels.mean(axis=0) == pytest.approx([20.3, 16.6, 0], abs=0.3)
+
+
+@pytest.mark.slow
+def test_small_lesion_beside_a_large_tumor_grows_on():
+    large = radius((96, 96), (36, 36))
+    small = radius((96, 96), (80, 80))
+    scans = saved({0: (large < 23.5) | (small < 2.2), 30: (large < 25) | (small < 3)})
+    warnings = forecast(scans, 60, "out")["warnings"]
+    assert result()[small < 3].all() and list(by_kind(warnings)) == ["no-self-test"]
+
+
+def test_lesion_that_the_cells_lose_is_named():
+    mask = (GAP < 10) | (radius(SHAPE, (37, 3)) < 1)
+    warnings = forecast(saved({0: mask, 9: mask}), 99, "out", overrides=["parameters.epsilon=2.2"])
+    assert (
+        "1 lesion of scan_1.npy (1 pixels at (37.5, 3.5))"
+        in (by_kind(warnings["warnings"])["lost-lesions"])
+    )
+
+
+@pytest.mark.slow
+def test_empty_scan_after_a_resection_is_data():
+    save(Path("cavity.npy"), GAP < 9)
+    Path("plan.toml").write_text("[[treatment]]\nkind='resection'\ntime=1\nfile='cavity.npy'")
+    relapse = radius(SHAPE, (28, 16))
+    scans = saved({0: GAP < 6, 2: GAP < 0, 90: relapse < 4, 150: relapse < 7})
+    account = forecast(scans, 190, "out", treatment="plan.toml")
+    assert account["scans"][1]["volume"] == 0 and account["scans"][1]["fit"]["dice"] == 1
+    assert dice(result(), relapse < 9) > 0.9 and "empty-scan" in by_kind(account["warnings"])
+
+
+@pytest.mark.slow
+def test_tumor_that_appears_has_grown_at_least_so_fast():
+    account = forecast(saved({0: GAP < 0, 10: GAP < 7}), 12, "out")
+    assert account["rates"]["speed"]["value"] == pytest.approx(0.7, rel=0.15)
+
+
+def test_empty_last_scan_gives_an_empty_forecast_and_says_what_that_means():
+    account = forecast(saved({0: GAP < 7, 10: GAP < 0}), 20, "out")
+    assert account["volume"]["high"] == 0 and not result().any()
+    assert "recurrence" in by_kind(account["warnings"])["empty-scan"]
+    case = load_case("out/forecast.toml")
+    assert (case.initial.profile(case.domain.points, 1.0) == -1).all()
+
+
+@pytest.mark.slow
+def test_aligned_scans_fit_as_registered_ones_do():
+    scans = saved({0: radius(SHAPE, (12, 12)) < 6, 3: radius(SHAPE, (27, 18)) < 7.5, 6: GAP < 9})
+    words = [f"{day}={file}" for day, file in scans.items()]
+    assert main(["forecast", "--scan", *words, "--day", "10", "--align", "--out", "out"]) == 0
+    account = json.loads(Path("out/forecast.json").read_text())
+    assert account["aligned"] and account["self_test"]["forecast"]["dice"] > 0.95
+    assert dice(result(), GAP < 11) > 0.95

@@ -139,3 +139,25 @@ def test_gradient_passes_through_doses_and_a_resection():
 def test_bad_course(changes, message):
     with pytest.raises(InputError, match=message):
         replace(RADIATION, **changes)
+
+
+def test_steps_may_pass_over_small_doses_and_still_kill_exactly():
+    daily = Drug(times=np.arange(100) / 100, dose=1, half_life=0.001, kill=3, step_hazard=0.1)
+    time = TimeStepping(step=0.5, end=1, scheme="second_order")
+    simulation = run(STILL["glss"], daily, time=time)
+    start = simulation.report.tumor_volume
+    reports = simulation.run()
+    hazards = [0.0, *(daily.peak_hazard(report.time) for report in reports)]
+    assert len(reports) <= 8 and np.diff(hazards).max() <= 0.1 + 1e-6
+    assert reports[-1].tumor_volume / start == pytest.approx(math.exp(-hazards[-1]), rel=1e-6)
+
+
+def test_compaction_keeps_a_treated_tumor_dense_and_its_mass_exact():
+    course = Radiation(times=[0], dose=5, alpha=0.1, beta=0, duration=1)
+    model = HKNZ(epsilon=0.1, proliferation=0, mobility=1e-4)
+    time = TimeStepping(step=0.1, end=1, scheme="second_order")
+    loose, dense = (run(model, replace(course, compaction=c), time=time) for c in (None, 0.1))
+    loose.run()
+    dense.run()
+    assert loose.report.u_max < 0.3 and dense.report.u_max > 0.8
+    assert dense.report.tumor_volume == pytest.approx(loose.report.tumor_volume, rel=1e-6)

@@ -88,7 +88,10 @@ class ConfinedDistance:
             tumor = self._tumor.contains(points).reshape(window.values.shape) & organ
             for sign, visited in ((-1, tumor), (1, organ & ~tumor)):
                 for _ in range(most):
-                    window.values += sign * (organ & ~visited)
+                    unvisited = organ & ~visited
+                    if not unvisited.any():
+                        break
+                    window.values += np.int16(sign) * unvisited
                     visited = binary_dilation(visited, mask=organ)
                 window.values += sign * _FAR * (organ & ~visited)
             self._step_tables[most] = window

@@ -15,7 +15,7 @@ _SAMPLES_IN_RADIUS = 16  # of the smaller tumor
 _MOST_SAMPLES = {2: 400, 3: 80}  # along an axis, by dimension
 
 
-def shift_warnings(earlier: MaskFile, later: MaskFile, remedy: str) -> Iterator[WarningText]:
+def shift_warnings(earlier: MaskFile, later: MaskFile, remedy: str = "") -> Iterator[WarningText]:
     """A warning, which ends with the `remedy`, if two scans look shifted against each other."""
     shift = apparent_shift(earlier, later)
     if shift is not None:

@@ -25,16 +25,18 @@ class ShapeMisfit:
     Any other shape is only an outline, and u_obs is its profile at the ε being tried. It says
     nothing of u away from the outline, so g(u) = tanh 2u flattens both sides near ±1. Outlines δ
     apart cost δ²/ε, so s = ε/ε₀ keeps a wider interface from fitting better. The denominator is
-    taken at the first value ε₀, which is `epsilon`.
+    taken at the first value ε₀, which is `epsilon`. An empty scan has no interface, so the
+    denominator is then that of another shape, the `yardstick`.
     """
 
-    def __init__(self, shape: Shape, nodes: Nodes, epsilon: float) -> None:
+    def __init__(self, shape: Shape, nodes: Nodes, epsilon: float, yardstick: Shape) -> None:
         points = nodes.grid.points[nodes.index]
         # The cache holds ε and the two values of a central difference about it.
         self._profile = functools.lru_cache(3)(functools.partial(shape.profile, points))
         self._is_outline = not isinstance(shape, Field)
         self._first_epsilon = epsilon
-        interface_volume = nodes.integrate(np.maximum(1 - self._profile(epsilon) ** 2, 1e-3))
+        profile = yardstick.profile(points, epsilon)
+        interface_volume = nodes.integrate(np.maximum(1 - profile**2, 1e-3))
         self._nodal_weights = np.sqrt(nodes.mass / interface_volume)
 
     def residuals(self, u: Array, epsilon: float) -> Array:

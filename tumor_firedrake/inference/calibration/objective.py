@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..controlled import ControlledRun
 from ..differences import central_derivative
 from ..unknowns import values_of, with_values
 from .misfit import Misfit, ShapeMisfit, VolumeMisfit
+from .request import is_empty
 
 _SMALLEST_SCALE = 20  # No volume's error is relative to less than the largest volume over this.
 
@@ -36,6 +37,7 @@ class Objective:
 
     The case is run once, which fixes the mesh and the steps or raises SolveError. Each evaluation
     replays those steps, and raises StepFailure if it cannot finish them. All is collective.
+    `after_step` is called between the steps of every run, and may raise to stop it.
 
     Attributes:
         names: of the parameters, in the order of every array of values.
@@ -51,6 +53,7 @@ class Objective:
         names: Sequence[str],
         comm: MPI.Comm,
         volumes: Mapping[float, float] | None = None,
+        after_step: Callable[[], None] = lambda: None,
     ) -> None:
         self.names = list(names)
         self._case = case
@@ -63,6 +66,7 @@ class Objective:
         self.band = fixed_band(case, list(observed.values()), radius)
         start = {name: values_of(case)[name] for name in names}
         self.run = ControlledRun(case, start, self.band.grid, times[-1], comm, differentiable=True)
+        self.run.after_step = after_step
 
         copies = 2 ** len(getattr(case.domain, "symmetry", ()))
         self._longest_step = 0.0
@@ -73,7 +77,9 @@ class Objective:
             nodes = self.run.nodes
             reached = self.run.time  # A replay comes to just this number, to the last bit.
             if time in observed:
-                self._misfits.append((reached, ShapeMisfit(observed[time], nodes, self._epsilon)))
+                shape = observed[time]
+                yardstick = case.initial if is_empty(shape) else shape
+                self._misfits.append((reached, ShapeMisfit(shape, nodes, self._epsilon, yardstick)))
             if time in volumes:
                 scale = max(volumes[time], largest / _SMALLEST_SCALE)
                 self._misfits.append((reached, VolumeMisfit(volumes[time], scale, nodes, copies)))

@@ -24,7 +24,7 @@ from ..results import claiming
 from ..unknowns import values_of
 from .identifiability import gauss_newton_matrix, spreads, undetermined
 from .objective import Objective
-from .quality import dice_score, mesh_warnings, poor_fit_warnings, search_warnings
+from .quality import dice_score, mesh_warnings, poor_fit_warnings, search_warnings, series_warnings
 from .request import Range, observed_shapes, observed_volumes, search_ranges
 from .result import FIT, FORECAST, Fit, forecast_case, result_files, write_result
 from .search import Evaluation, Search
@@ -65,11 +65,11 @@ def calibrate(
         max_iterations = _DEFAULT_ITERATIONS
     max_iterations = checks.integer("max_iterations", max_iterations, at_least=0)
     shapes = observed_shapes(case, observed, optional=volumes is not None)
-    sizes = observed_volumes(case, volumes)
+    sizes, table_warnings = observed_volumes(case, volumes)
     case.with_overrides([])  # refuses a case that forecast.toml could not hold
 
     with showing_messages(), pyadjoint.stop_annotating():
-        input_warnings = _describe_input(case, shapes, comm)
+        input_warnings = _describe_input(case, shapes, table_warnings, comm)
         with claiming(folder, result_files, overwrite, comm):
             with tracking_progress(folder, comm) as progress:
                 result, snapshots, interruption = _fit(
@@ -91,12 +91,13 @@ def calibrate(
 
 
 def _describe_input(
-    case: Case, observed: Mapping[float, Shape], comm: MPI.Comm
+    case: Case, observed: Mapping[float, Shape], of_volumes: list[WarningText], comm: MPI.Comm
 ) -> list[WarningText]:
     """Log how the case and the observations were read, and return their warnings."""
     files = [shape for shape in observed.values() if isinstance(shape, Sampled)]
     lines = case.describe() + [file.description for file in files]
     warnings = case.warnings() + [warning for file in files for warning in file.warnings]
+    warnings += [*series_warnings(case, observed), *of_volumes]
     for line in lines:
         if line:
             log(comm, line)
@@ -128,8 +129,9 @@ def _fit(
         progress.check_signals()
 
     start = {name: values_of(case)[name] for name in names}
+    progress.save_best(start, None)
     try:
-        objective = Objective(case, observed, names, comm, volumes)
+        objective = Objective(case, observed, names, comm, volumes, progress.check_signals)
         nodes = objective.run.report.nodes
         steps = objective.run.steps
         log(comm, f"Fitting {', '.join(names)} on {nodes} nodes over {steps} steps.")
@@ -166,6 +168,8 @@ def _fit(
     if not interruption:
         try:
             matrix = gauss_newton_matrix(objective.residuals, best.values, comm)
+        except Interrupted as error:
+            interruption = error
         except StepFailure as failure:
             text = f"Whether the data determine the fit is unknown: next to it {failure}."
             warnings.append(WarningText("unknown-sensitivity", text))

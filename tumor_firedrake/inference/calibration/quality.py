@@ -1,5 +1,6 @@
 """Whether a fit is any good: its scores, and warnings of what makes it doubtful."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -8,12 +9,15 @@ import numpy as np
 from ...accuracy import too_coarse
 from ...accuracy.choice import Setting
 from ...case import Case, dice
+from ...imaging import MaskFile
 from ...meshing.refine import Band, interface_cells
 from ...shapes import Field, Sampled, Shape
 from ...support.data import Snapshot
 from ...support.warning import WarningText
+from ...treatments import Resection
 from ..band import fixed_refinement
-from .request import Range
+from ..consistency import segment_warnings, shift_warnings
+from .request import Range, is_empty
 
 _LEAST_DICE = 0.8
 _DICE_MARGIN = 0.01  # by which a fit may score below the unchanged initial tumor
@@ -24,7 +28,10 @@ def dice_score(case: Case, snapshot: Snapshot, observed: Shape) -> float:
     """The Dice coefficient 2|A ∩ B| / (|A| + |B|) of the tumor u > 0 and an observed one.
 
     It counts the observation's pixels. A formula, which has none, is sampled over the domain.
+    An empty scan scores 1 against no tumor, and else 0.
     """
+    if is_empty(observed):
+        return float(not (snapshot.u > 0).any())
     if not isinstance(observed, Sampled):
         lower, upper = case.bounds
         count = 512 if len(lower) == 2 else 96
@@ -32,6 +39,21 @@ def dice_score(case: Case, snapshot: Snapshot, observed: Shape) -> float:
         u = observed.profile(points.reshape(-1, len(lower)), case.parameters.epsilon)
         observed = Field(u.reshape(points.shape[:-1]), lower, upper)
     return dice(snapshot, observed)
+
+
+def series_warnings(case: Case, observed: Mapping[float, Shape]) -> Iterator[WarningText]:
+    """Warnings of scans that are empty, shifted against each other, or of different segments."""
+    shapes = {0.0: case.initial, **observed}
+    masks = {time: shape for time, shape in shapes.items() if isinstance(shape, MaskFile)}
+    for time, mask in masks.items():
+        if mask.is_empty:
+            text = f"the scan is empty, and counts as no tumor at t = {time:g}"
+            yield WarningText("empty-scan", text).about(mask.path.name)
+    resections = [one.time for one in case.treatments if isinstance(one, Resection)]
+    for start, end in itertools.pairwise(masks):
+        if not any(start <= time <= end for time in resections):
+            yield from shift_warnings(masks[start], masks[end])
+    yield from segment_warnings([*masks.values()])
 
 
 def search_warnings(

@@ -13,10 +13,12 @@ from typing import Any
 from ...case import Case
 from ...case.limits import check_inside
 from ...files.reading import locate
-from ...files.volumes import read_volumes
+from ...files.volumes import read_volume_table
+from ...imaging import MaskFile
 from ...shapes import Shape
 from ...support import checks
 from ...support.errors import InputError
+from ...support.warning import WarningText
 from ..unknowns import meant_by, values_of
 
 Range = tuple[float, float]
@@ -62,12 +64,14 @@ def observed_shapes(case: Case, observed: Any, *, optional: bool = False) -> dic
     return {time: _shape(case, time, source) for time, source in timed.items()}
 
 
-def observed_volumes(case: Case, volumes: Any) -> dict[float, float]:
-    """The volumes after time 0 by rising time, from a CSV file or a mapping."""
+def observed_volumes(case: Case, volumes: Any) -> tuple[dict[float, float], list[WarningText]]:
+    """The volumes after time 0 by rising time, from a CSV file or a mapping; and warnings."""
+    warnings: list[WarningText] = []
     if volumes is None:
-        return {}
+        return {}, warnings
     if isinstance(volumes, str | PathLike):
-        volumes = read_volumes(locate(str(volumes), Path()), case.units, case.domain.dimension)
+        path = locate(str(volumes), Path())
+        volumes, warnings = read_volume_table(path, case.units, case.domain.dimension)
     checks.instance("volumes", volumes, Mapping)
     later = {
         time: checks.number("a volume", volume, at_least=0)
@@ -76,7 +80,12 @@ def observed_volumes(case: Case, volumes: Any) -> dict[float, float]:
     }
     if not any(later.values()):
         raise InputError("volumes must have one above 0 at a time after 0")
-    return later
+    return later, warnings
+
+
+def is_empty(observed: Shape) -> bool:
+    """Whether an observation is a mask without any tumor."""
+    return isinstance(observed, MaskFile) and observed.is_empty
 
 
 def _by_time(case: Case, given: Mapping[Any, Any]) -> dict[float, Any]:
@@ -85,6 +94,8 @@ def _by_time(case: Case, given: Mapping[Any, Any]) -> dict[float, Any]:
     timed = {checks.number(name, case.units.time_of(name, t), at_least=0): given[t] for t in given}
     if len(timed) < len(given):
         raise InputError("two observations are of the same time")
+    if timed and case.units.time:
+        case.limits.check_days("the last observation", max(timed) / case.units.day)
     return dict(sorted(timed.items()))
 
 
@@ -129,7 +140,7 @@ def _shape(case: Case, time: float, source: object) -> Shape:
     """One observation, read from its file if it is one."""
     try:
         if isinstance(source, str | PathLike):
-            return case.read_observation(str(source))
+            return case.read_observation(str(source), may_be_empty=True)
         if not isinstance(source, Shape):
             raise InputError(f"it must be a file or a Shape, not a {type(source).__name__}")
         check_inside(source, case.domain, case.parameters.epsilon)

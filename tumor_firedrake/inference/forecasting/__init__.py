@@ -4,7 +4,7 @@
 
 1. `series` reads the `scans` and the `schedules`.
 2. `plan` makes a first guess from the `prior` of the few unknown rates. A ball's `growth` gives the
-   `scales`, and those the `model`. `screening` warns of the input, and `duration` estimates the time.
+   `scales`, and those the `model`. `screening` warns of the input, and `duration` of the wait.
 3. `fitting` runs the model over the `intervals` between the scans, with the case's numbers that the
    `rates` stand for. `likelihood` scores those runs, and `posterior` finds the most likely rates.
 4. `forecaster` runs on to the day that is asked for. The `members` of an `ensemble` carry the

@@ -35,13 +35,13 @@ from .region import RegionOfInterest, dilation_speed
 from .scales import TRAVEL_PER_STEP, margin_for
 from .schedules import acts_between, are_equal, between
 
-_LONGEST_TRAVEL = 1.5 * TRAVEL_PER_STEP  # of a member's outline in a step, in ε
+_LONGEST_TRAVEL = 1.55 * TRAVEL_PER_STEP  # of a member's outline in a step, in ε
 _SPARE_ROOM = 8  # cells beyond the fastest member, for the noise of its outline
 
 
 @pyadjoint.no_annotations
 def fit_and_forecast(plan: Plan, progress: FitProgress, comm: MPI.Comm) -> Findings:
-    """Make all the runs of a plan. It is collective, and raises SolveError if a needed one fails."""
+    """Make all the runs of a plan. It is collective, and may raise SolveError."""
     try:
         fit = Fitter(plan, progress, comm).run()
         return Forecaster(plan, fit, progress, comm).run()
@@ -119,7 +119,7 @@ class Forecaster:
         return predictions + [replace(predictions[0], case=case) for case in cases[distinct:]]
 
     def _solve(self, case: Case, region: RegionOfInterest) -> tuple[Array, list[WarningText]]:
-        """The tumor at the end of a plain run of the case that is saved, and that run's warnings."""
+        """The tumor at the end of a plain run of the saved case, and that run's warnings."""
         simulation = SilentSimulation(**arguments_of(case), comm=self._comm)
         while not simulation.finished:
             simulation.step()
@@ -154,7 +154,7 @@ class Forecaster:
         return [sampler.ensemble() for sampler in samplers]
 
     def _record(self, arm: Rates, grid: Grid, halvings: int) -> IntervalRuns:
-        """The run from the last scan with the fitted rates, whose steps a group of members takes."""
+        """The run from the last scan at the fitted rates, whose steps some members take."""
         series = self._series
         case = replace(arm.case, time=replace(arm.case.time, step=arm.case.time.step / 2**halvings))
         start = arm.case_values(self._fit.posterior.rates)

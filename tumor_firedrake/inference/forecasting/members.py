@@ -15,7 +15,7 @@ from scipy.special import exprel, ndtri
 from ...shapes.scales import radius_of
 from ...support.data import Array
 from .posterior import Posterior
-from .prior import SCALES, SPEED
+from .prior import SCALES, SPEED, typical_speed
 from .series import Series
 
 # These were chosen on benchmarks/forecast.py.
@@ -24,7 +24,7 @@ _FALL = 4.0  # the scale of γ below that, after a steady past
 _FALL_PER_TREND = 0.7  # by which its logarithm grows as the past trend falls
 _RISE = 1.2  # the scale of γ above it, in units of vT/R, at which the growth is exponential
 _DRIFT = 0.2  # the standard deviation of the coming log speed, apart from any trend
-_LARGEST_FACTOR = 3.0  # that the trend may put on the mean speed
+_LARGEST_FACTOR = 3.0  # on the fitted speed
 _LEAST_FACTOR = 0.01
 
 _SAMPLES = 20_000
@@ -45,7 +45,8 @@ def draw_members(
     The logarithms are x = mean + Lz, where LLᵀ is the posterior's covariance. The z are a Latin
     hypercube sample, made orthogonal by the polar decomposition, so that even a few members have
     just that covariance. Above its mean the speed is normal rather than log-normal, as the radii
-    that it was fitted to are.
+    that it was fitted to are. No member is over three times as fast as the fit, unless that is
+    still below the prior's median.
 
     Those of the `responses` that no scan has seen are drawn with their prior's scale.
     """
@@ -58,7 +59,9 @@ def draw_members(
     if SPEED in names:
         deviation = deviations[names.index(SPEED)]
         future = _future_factors(series, posterior, count)[of_future.argsort().argsort()]
-        factors[SPEED] = future * np.where(deviation > 0, 1 + deviation, factors[SPEED])
+        present = np.where(deviation > 0, 1 + deviation, factors[SPEED])
+        largest = max(_LARGEST_FACTOR, typical_speed(series) / posterior.rates[SPEED])
+        factors[SPEED] = np.minimum(future * present, largest)
     for name in responses:
         if name not in names:
             draws = _stratified_normal(zlib.crc32(name.encode()), count)

@@ -16,6 +16,8 @@ import numpy as np
 from ...case import Case
 from ...case.case import case_of
 from ...case.syntax import Tables
+from ...case.tissues import TENSOR
+from ...maps import OTHER
 from ...shapes import Sampled
 from ...shapes.scales import radius_of, volume_of
 from ...treatments import Course, Treatment, shifted
@@ -32,7 +34,7 @@ SPEED_OVER_RATE = math.sqrt(2) * (_EDGE_OF_GROWTH - CUTOFF * math.atanh(_EDGE_OF
 
 _UNIFORM_NODES = 4000  # up to which refinement saves nothing
 _COARSE_NODES = 2000  # about as many as the mesh has far from the tumor, at most
-_RENEWALS = 1000.0  # of the nutrient by the vessels, from the first scan to the last
+_RENEWALS = 200.0  # of the nutrient by the vessels, from the first scan to the last
 _DIFFUSION_LENGTH = 5.0  # of the nutrient, in radii of the latest tumor
 _COMPACTION = 2.0  # in R² ε
 _RETREAT_PER_STEP = 0.5  # of a treated outline, in ε
@@ -64,6 +66,13 @@ def case_for(series: Series, scales: Scales) -> Case:
         "refinement": {"padding": 2, "ahead": True, "grading": 1},
         "time": {"step": scales.step, "end": scales.end, "scheme": "second_order"},
     }
+    tissues = [name for name in tables.get("tissue", {}) if name != TENSOR]
+    if tissues:
+        chosen["parameters"]["proliferation"] = dict.fromkeys([*tissues, OTHER], 1.0)
+    if series.dimension == 3 and "solver" not in tables:
+        # A kept factorization is spoilt whenever doses start or stop, and the solver that would
+        # take over from it is several times slower in 3D.
+        chosen["solver"] = {"parameters": {"interleaved_setup_cost": 0}}
     merged = {name: keys | tables.get(name, {}) for name, keys in chosen.items()}
     case = case_of(tables | merged | {"model": "hknz"}, [], Path.cwd(), False)
     return replace(case, units=replace(case.units, start=case.units.date_of(series.days[-1])))

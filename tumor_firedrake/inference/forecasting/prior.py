@@ -56,7 +56,7 @@ class Prior:
         fixed = series.tables.get("parameters", {})
         medians = {}
         if "proliferation" not in fixed:
-            medians[SPEED] = _TYPICAL_TRAVEL * radius_of(last) / (days[-1] - days[0])
+            medians[SPEED] = typical_speed(series, count)
             tissues = [name for name in series.tables.get("tissue", {}) if name != TENSOR]
             medians |= {f"tissue {name}": 1.0 for name in tissues}
         if "consumption" not in fixed:
@@ -96,6 +96,12 @@ class Prior:
         return np.asarray(
             (_DEGREES_OF_FREEDOM * self.scale**2 + deviations**2) / (_DEGREES_OF_FREEDOM + 1)
         )
+
+
+def typical_speed(series: Series, count: int | None = None) -> float:
+    """The prior's median speed, given the first `count` scans or all."""
+    days = series.days[:count]
+    return _TYPICAL_TRAVEL * radius_of(series.latest_tumor(count)) / (days[-1] - days[0])
 
 
 def response_names(treatments: Iterable[Treatment]) -> list[str]:

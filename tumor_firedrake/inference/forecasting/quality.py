@@ -16,7 +16,7 @@ _LEAST_DICE = 0.7
 
 
 def forecast_warnings(findings: Findings) -> list[WarningText]:
-    """All warnings: first whether the forecast passed its test, then the result's, then the rest."""
+    """All warnings: first those of the self-test and the fit, then the input's and the result's."""
     of_input = findings.plan.warnings
     warnings = [one for one in of_input if one.kind == NO_SELF_TEST]
     warnings += [*_of_fit(findings), *of_input]

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...case import Case
-from ...case.tissues import TENSOR
-from ...maps import OTHER, ByTissue
 from ...shapes.scales import volume_of
 from ..unknowns import values_of, with_values
 from .model import SPEED_OVER_RATE, conductance
@@ -20,19 +18,12 @@ class Rates:
     Args:
         case: from `case_for`.
         count: the number of scans that are known. The rates are those of their latest tumor.
-
-    Attributes:
-        case: the given one, with a proliferation for each tissue if those are fitted.
     """
 
     def __init__(self, case: Case, series: Series, count: int) -> None:
         last = series.latest_tumor(count)
         self._consumption_per_slowing = conductance(case, last) / volume_of(last)
         self._fixed = series.tables.get("parameters", {})
-        tissues = {name: one for name, one in case.tissues.items() if name != TENSOR}
-        if tissues and "proliferation" not in self._fixed:
-            table = ByTissue(dict.fromkeys([*tissues, OTHER], 1.0), tissues)
-            case = with_values(case, {"proliferation": table})
         self.case = case
         self._given = values_of(case)
 

@@ -24,6 +24,7 @@ _CELLS_IN_LESION = 2  # along its radius
 _THIN_FRACTION = 0.1  # of the latest tumor, that may lie in parts under three cells wide
 _MOST_FIT_NODES = {2: 12_000, 3: 60_000}  # in and about the tumor, by dimension
 _MOST_FORECAST_NODES = {2: 30_000, 3: 90_000}
+_MOST_WORK = {2: 1e6, 3: 3e6}  # nodes times steps, of one run of the forecast
 _LEAST_STEPS = 6  # of the forecast
 _LEAST_FIT_STEPS = 3  # in an interval of the mean length
 _SPARE_CELLS = 3  # of a margin, beyond the outline's travel
@@ -62,14 +63,19 @@ def fit_scales(series: Series, speed: float) -> Scales:
 def forecast_scales(series: Series, speed: float, cell: float, travel: float) -> Scales:
     """The scales of runs from the last scan, whose outline moves by up to `travel`.
 
-    The fit's `cell` is doubled while the nodes are too many and the largest lesion can bear it.
+    The fit's `cell` is doubled while a run is too large and the largest lesion can bear it.
     """
-    if "epsilon" not in series.tables.get("parameters", {}):
-        largest = lesion_radii(series.latest_tumor()).max()
-        most = _MOST_FORECAST_NODES[series.dimension]
-        while band_nodes(series, cell, travel) > most and 2 * cell <= largest / _CELLS_IN_LESION:
-            cell *= 2
-    return _scales(series, speed, cell, series.horizon, _LEAST_STEPS, travel)
+    largest = lesion_radii(series.latest_tumor()).max()
+    while True:
+        scales = _scales(series, speed, cell, series.horizon, _LEAST_STEPS, travel)
+        nodes = band_nodes(series, cell, travel)
+        work = nodes * scales.end / scales.step
+        dimension = series.dimension
+        is_cheap = nodes <= _MOST_FORECAST_NODES[dimension] and work <= _MOST_WORK[dimension]
+        is_given = "epsilon" in series.tables.get("parameters", {})
+        if is_cheap or is_given or 2 * cell > largest / _CELLS_IN_LESION:
+            return scales
+        cell *= 2
 
 
 def margin_for(travel: float, cell: float) -> float:

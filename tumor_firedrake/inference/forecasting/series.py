@@ -132,7 +132,8 @@ class Series:
             tissues = _tissues(locate(str(request.tissue), Path()), self.limits)
             tables["tissue"] = tissues | as_table("tissue", tables.get("tissue", {}))
 
-        self.warnings = [warning for one in (*self.masks, self.organ) for warning in one.warnings]
+        self.warnings = [warning for mask in self.masks for warning in mask.warnings]
+        self.warnings += self.organ.warnings
         self._read_schedules(request.schedules, of_treatments)
 
     def latest_tumor(self, count: int | None = None) -> MaskFile:
