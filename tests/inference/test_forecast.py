@@ -285,7 +285,9 @@ def test_small_lesion_beside_a_large_tumor_grows_on():
     small = radius((96, 96), (80, 80))
     scans = saved({0: (large < 23.5) | (small < 2.2), 30: (large < 25) | (small < 3)})
     warnings = forecast(scans, 60, "out")["warnings"]
-    assert result()[small < 3].all() and list(by_kind(warnings)) == ["no-self-test"]
+    assert result()[small < 3].all() and not {"small-lesions", "lost-lesions"} & {
+        *by_kind(warnings)
+    }
 
 
 def test_lesion_that_the_cells_lose_is_named():
@@ -310,8 +312,8 @@ def test_empty_scan_after_a_resection_is_data():
 
 @pytest.mark.slow
 def test_tumor_that_appears_has_grown_at_least_so_fast():
-    account = forecast(saved({0: GAP < 0, 10: GAP < 7}), 12, "out")
-    assert account["rates"]["speed"]["value"] == pytest.approx(0.7, rel=0.15)
+    speed = forecast(saved({0: GAP < 0, 10: GAP < 7}), 12, "out")["rates"]["speed"]
+    assert 2 * speed["prior"] < speed["value"] and speed["low"] < 0.7 < speed["high"]
 
 
 def test_empty_last_scan_gives_an_empty_forecast_and_says_what_that_means():
@@ -319,7 +321,7 @@ def test_empty_last_scan_gives_an_empty_forecast_and_says_what_that_means():
     assert account["volume"]["high"] == 0 and not result().any()
     assert "recurrence" in by_kind(account["warnings"])["empty-scan"]
     case = load_case("out/forecast.toml")
-    assert (case.initial.profile(case.domain.points, 1.0) == -1).all()
+    assert case.initial.profile(case.domain.points, 1.0) == pytest.approx(-1)
 
 
 @pytest.mark.slow

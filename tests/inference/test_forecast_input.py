@@ -165,7 +165,7 @@ def test_several_labels_are_reported_unless_chosen():
 def test_segments_of_other_names_are_reported(later, differs):
     for day, name in ((0, "tumor"), (9, later)):
         image = sitk.GetImageFromArray((6 + day / 9 > GAP).astype("u1")[None])
-        for key, value in {"Name": name, "LabelValue": "1", "Layer": "0"}.items():
+        for key, value in {"ID": "a", "Name": name, "LabelValue": "1", "Layer": "0"}.items():
             image.SetMetaData(f"Segment0_{key}", value)
         sitk.WriteImage(image, f"{day}.seg.nrrd")
     warnings = plan({0: "0.seg.nrrd", 9: "9.seg.nrrd"}, 20).warnings

@@ -44,14 +44,16 @@ class Dosing:
         self._exposures = [
             constant(np.zeros((depth, len(course.exposures(0.0))))) for course in courses
         ]
+        # As constants, so that other values need no new kernels.
+        compactions = constant(np.array([course.compaction or 0.0 for course in courses]))
         self._loss = 0
         self._compaction = 0  # τ Σ c k
         for j in range(depth):
             K = 0
-            for course, exposures in zip(courses, self._exposures, strict=True):
-                hazard = course.hazard(exposures[j, :], local)
+            for n, course in enumerate(courses):
+                hazard = course.hazard(self._exposures[n][j, :], local)
                 K += hazard
-                self._compaction += (course.compaction or 0) * self._weights[j] * hazard
+                self._compaction += compactions[n] * self._weights[j] * hazard
             self._loss += self._weights[j] * (ufl.exp(K) - 1)
 
     def residual(self, u: Expr, w: Expr, u_lag: Expr, v: Expr) -> ufl.Form:

@@ -4,12 +4,14 @@ An interval is judged by the radius R of the ball with the tumor's volume. Unlik
 has a derivative however far the outlines are apart. The errors e of the intervals' radii are
 normal, with the covariance
 
-    Cᵢⱼ = a² tridiag(−1, 2, −1)ᵢⱼ + v² Δtᵢ Δtⱼ (κ² δᵢⱼ + ω² min(sᵢ, sⱼ) + g² sᵢ sⱼ).
+    Cᵢⱼ = a² tridiag(−1, 2, −1)ᵢⱼ + v² Δtᵢ Δtⱼ (κ² δᵢⱼ + λ² (ω² min(sᵢ, sⱼ) + g² sᵢ sⱼ)).
 
 The first term is the error a of each scan's mean position, which enters two intervals with
 opposite signs. The rest is the model's. The true speed scatters about v by a fraction κ, and strays
 from its last value as a random walk and along a trend. sᵢ is the time from the middle of an
-interval to the last scan, over the span of all scans. So the latest intervals count most.
+interval to the last scan, over the span of all scans. So the latest intervals count most. That
+drift has a weight λ from 0 to 1, since it must not hide what the model can explain: a smooth tumor
+that slows, or a response to treatment. Rough outlines call for it, and so does a speed that rises.
 
 The model starts no lesion. After an empty scan the error is therefore min(v Δt − R, 0): what is
 seen next has had at most Δt to grow.
@@ -19,7 +21,7 @@ Radii cannot tell tissues apart. So with tissues the distances between the outli
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +29,7 @@ from ...shapes.scales import ball_radius, radius_of
 from ...support.data import Array
 from .intervals import IntervalRuns
 from .prior import observed_speed
+from .schedules import hazard_between
 from .series import Series
 
 _PATCHES = {2: 6.0, 3: 12.0}  # by dimension, the parts of an outline with independent errors
@@ -35,6 +38,8 @@ _UNSTEADINESS_OVER_ROUGHNESS = 4.0
 _MOST_UNSTEADINESS = 0.15
 _WALK = 0.5  # ω
 _TREND = 0.6  # g
+_ROUGH = 0.04  # the jitter beyond the pixels' own, in radii, at which λ is 1
+_RISING = 0.2  # the trend γ at which λ is 1
 
 
 @dataclass(frozen=True)
@@ -45,11 +50,13 @@ class Noise:
         offset: a, of the mean position of a scan's outline.
         jitter: of the position of one place on it.
         unsteadiness: κ, of the speed's relative change from one interval to the next.
+        drift: λ, the weight of the speed's lasting changes.
     """
 
     offset: float
     jitter: float
     unsteadiness: float
+    drift: float
 
 
 class Likelihood:
@@ -74,11 +81,12 @@ class Likelihood:
         self._radii = np.array([self._radius(runs.profile(k)) for k in range(count)])
         self._latest_radius = radius_of(series.latest_tumor(count))
         days = np.array(series.days[:count])
+        self._is_dosed = hazard_between(series.past, days[0], days[-1]) > 0
         self._durations = np.diff(days)
         self._ages = (days[-1] - (days[1:] + days[:-1]) / 2) / (days[-1] - days[0])
         self._travels = abs(observed_speed(series, count) or 0.0) * self._durations
 
-    def estimate_noise(self, ends: Sequence[Array]) -> Noise:
+    def estimate_noise(self, ends: Sequence[Array], speed: float) -> Noise:
         """The noise, from the scatter of the distances between the runs' and the scans' outlines.
 
         Their standard deviation is taken as √(π/2) times their mean absolute deviation, in which
@@ -88,14 +96,19 @@ class Likelihood:
         """
         deviations = [np.abs(gaps).mean() for gaps in self._gaps(ends)]
         scatter = float(np.mean(deviations or [0.0]) * math.sqrt(math.pi / 2))
-        jitter = max(scatter / math.sqrt(2), self._pixel / 4)
+        least_jitter = self._pixel / 4
+        jitter = max(scatter / math.sqrt(2), least_jitter)
         mean_jitter = jitter / math.sqrt(_PATCHES[self._dimension])
         unsteadiness = _UNSTEADINESS_OVER_ROUGHNESS * jitter / self._latest_radius
-        return Noise(
+        roughness = math.sqrt(jitter**2 - least_jitter**2) / self._latest_radius
+        noise = Noise(
             offset=math.hypot(mean_jitter, _LEAST_OFFSET * self._pixel),
             jitter=jitter,
             unsteadiness=float(min(unsteadiness, _MOST_UNSTEADINESS)),
+            drift=0.0,
         )
+        rise = 0.0 if self._is_dosed else self.trend(ends, speed, noise)
+        return replace(noise, drift=min(max(roughness / _ROUGH, rise / _RISING), 1.0))
 
     def residuals(self, ends: Sequence[Array], speed: float, noise: Noise) -> Array:
         """The whitened residuals, which are independent and have variance 1.
@@ -141,7 +154,7 @@ class Likelihood:
         ages = self._ages
         straying = _WALK**2 * np.minimum.outer(ages, ages) + _TREND**2 * np.outer(ages, ages)
         travels = np.outer(self._travels, self._travels)
-        return np.asarray(self._steady_covariance(noise) + travels * straying)
+        return np.asarray(self._steady_covariance(noise) + noise.drift**2 * travels * straying)
 
     def _radius(self, u: Array) -> float:
         """R, from the smoothed volume."""

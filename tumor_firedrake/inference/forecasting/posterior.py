@@ -99,7 +99,7 @@ class GaussNewton:
         has_tissues = any(name.startswith("tissue") for name in prior.names)
         self._likelihood = Likelihood(runs, series, count, by_outline=has_tissues)
         ends = self._ends(guess)
-        self._noise = self._likelihood.estimate_noise(ends)
+        self._noise = self._likelihood.estimate_noise(ends, self._speed(guess))
         self._start = self._iterate(guess, ends)
 
     def solve(self) -> Posterior:
@@ -147,7 +147,7 @@ class GaussNewton:
         freedom = _NOISE_PRIOR_WEIGHT + max(intervals - 1, 0)
         variance = (_NOISE_PRIOR_WEIGHT + of_radii @ of_radii) / freedom
         prior_precision = np.diag(0.5 / self._prior.variances(best.x))
-        noise = self._likelihood.estimate_noise(best.ends)
+        noise = self._likelihood.estimate_noise(best.ends, self._speed(best.x))
         return Posterior(
             names=self._prior.names,
             mean=best.x,

@@ -25,7 +25,7 @@ from .series import Series
 SPEED = "speed"
 SLOWING = "slowing"
 
-SCALES = {SPEED: 1.3, SLOWING: 0.8, "tissue": 0.35, "response": 0.4}  # of the logarithms
+SCALES = {SPEED: 1.3, SLOWING: 1.2, "tissue": 0.35, "response": 0.4}  # of the logarithms
 
 _DEGREES_OF_FREEDOM = 3.0
 _TYPICAL_TRAVEL = 0.3  # of the outline from the first scan to the last, in radii

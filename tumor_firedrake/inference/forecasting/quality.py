@@ -62,7 +62,19 @@ def _of_prediction(findings: Findings, prediction: Prediction) -> Iterator[Warni
             f"{prediction.ensemble.failures} runs of the ensemble failed, so its interval is too "
             "narrow.",
         )
-    yield from prediction.warnings
+    for warning in prediction.warnings:
+        yield _coarse_outline(findings) if warning.kind == "outline" else warning
+
+
+def _coarse_outline(findings: Findings) -> WarningText:
+    """A run's doubt of its outline, with advice that a forecast can take: it has no `accuracy`."""
+    scales = findings.scales
+    return WarningText(
+        "outline",
+        f"Cells of {scales.cell:.3g} {findings.series.units.length} are coarse beside this tumor's "
+        "detail or the distance that it moves, so they may deform its outline. Set "
+        f"parameters.epsilon={scales.epsilon / 2:.3g} to see by how much.",
+    )
 
 
 def _lost_lesions(findings: Findings, prediction: Prediction) -> Iterator[WarningText]:
