@@ -45,6 +45,9 @@ install_checkout() {
     echo "Installing tumor_firedrake from $checkout (under a minute)" >&2
     PIP_ROOT_USER_ACTION=ignore \
       python3 -m pip install --quiet --no-compile --editable "${checkout}[test]" >&2
+    # Compile the libraries that every run imports. Where PYTHONDONTWRITEBYTECODE is set, as in many
+    # containers, each process would else do that anew, which doubles the time to its first step.
+    PYTHONDONTWRITEBYTECODE='' python3 -c 'import finat, loopy, matplotlib.pyplot, meshio, pyadjoint'
     [ ! -w "$(dirname "$stamp")" ] || echo "$wanted" >"$stamp"
   fi
 }

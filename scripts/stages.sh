@@ -83,7 +83,7 @@ compile_firedrake() {
   compile --no-build-isolation --no-deps "firedrake==$FIREDRAKE"
 }
 
-# Python compiles the few modules that are used when it first imports them.
+# Only the few modules that are used get compiled, by environment.sh.
 requirements() {
   pip install --no-compile "firedrake[check,netgen,vtk]==$FIREDRAKE"
 }
