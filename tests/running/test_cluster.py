@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +118,28 @@ def test_the_wall_time_stops_a_run_with_a_checkpoint(command, undisturbed, tmp_p
     assert resume(tmp_path, "--wall-time", "2h") == 0
     assert "stopped" not in json.loads((tmp_path / "run.json").read_text())
     assert_same_result(tmp_path, undisturbed())
+
+
+@pytest.mark.slow
+def test_the_manuals_slurm_script_resumes_itself_unless_it_fails(case_file, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "cluster.md").read_text()
+    script = re.search(r"#!/bin/bash.*?(?=```)", page, re.DOTALL).group()
+    script = re.sub(r"source .*", "", script).replace("11:50:00", "0.001")  # one step a job
+    stand_ins = 'srun() { "$@" --no-plot; }; sbatch() { echo submitted; }\n'
+    (tmp_path / "large.toml").write_text(case_file.read_text().replace("end = 0.12", "end = 0.02"))
+
+    def submits_again():
+        job = ["bash", "-c", stand_ins + script]
+        return "submitted" in subprocess.run(job, cwd=tmp_path, capture_output=True).stdout.decode()
+
+    out = tmp_path / "results" / "large"
+    assert submits_again()
+    case = (out / "case.toml").read_text()
+    (out / "case.toml").write_text("damaged")
+    assert not submits_again()
+    (out / "case.toml").write_text(case)
+    assert not submits_again()
+    assert column(out, "step") == [0, 1, 2]
 
 
 def test_wall_times_are_read_as_slurm_prints_them(capsys):
