@@ -4,6 +4,7 @@
 |---|---|---|
 | `mesh` | `meshing.build.mesh_from_part` | finds the topology by sorting whole arrays |
 | `matrix` | `solvers.matrices.interleaved_matrix` | assembles in place, and only what has changed |
+| `residual` | `solvers.inexact.residual_of` | takes the gradient terms from that matrix |
 | `assembler` | `support.forms.assembler_of` | keeps Firedrake's assembler between calls |
 
 Only `support.plain` imports this package. It is used on no other release or build than it has been

@@ -1,4 +1,4 @@
-"""The lumped terms of a bilinear form, evaluated once at each node instead of once in each cell.
+"""The lumped terms of a form, evaluated once at each node instead of once in each cell.
 
 A lumped integral ∫ c p v dx_h is the diagonal matrix with the entries mᵢ c(xᵢ), where mᵢ are the
 nodal masses.
@@ -27,11 +27,14 @@ def split_lumped(form: ufl.Form) -> tuple[list[ufl.Integral], list[ufl.Integral]
 
 
 class NodalBlocks(Nodal):
-    """The integrand of a bilinear form on scalar fields, with a part for each nonzero block."""
+    """The integrand of a form on scalar fields, with a part for each nonzero block.
+
+    `blocks` has the field of each of the form's arguments, for each part.
+    """
 
     def _parts(self, expression: Expr) -> Sequence[Expr]:
         blocks = _split_blocks(super()._parts(expression)[0])
-        self.blocks = [(i, j) for (_, i), (_, j) in blocks]
+        self.blocks = [tuple(field for _, field in key) for key in blocks]
         return list(blocks.values())
 
 

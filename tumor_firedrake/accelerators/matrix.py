@@ -1,14 +1,16 @@
 """The interleaved matrix, assembled in place and only in the blocks whose coefficients changed.
 
-Three things make it faster than assembling and reordering:
+Four things make it faster than assembling and reordering:
 
 - Lumped terms are evaluated at the nodes, by `lumped`.
 - The other terms are added to entries whose places are found once for the mesh, by `cellwise`.
+- A block that is a constant times a fixed form, such as τ(∇w, ∇v), is only scaled.
 - Couplings that are zero, as those across the hypotenuse of a right triangle are, are left out.
 
 The first matrix on each mesh is compared with Firedrake's action of the form on a random vector.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -23,7 +25,7 @@ from ufl.algorithms.analysis import extract_type
 from ..solvers.matrices import InterleavedMatrix, dirichlet_mask, product
 from ..support.data import Array
 from ..support.errors import InputError
-from ..support.forms import nodal_masses
+from ..support.forms import Expr, nodal_masses
 from ..support.functions import ChangeDetector
 from ..support.pointwise import NotNodalError
 from .cellwise import assemblers
@@ -53,23 +55,35 @@ class InPlaceMatrix(InterleavedMatrix):
         has_derivatives = extract_type(form, ufl.classes.CoefficientDerivative)
         self._form = expand_derivatives(form) if has_derivatives else form
         self._V = W.sub(0).collapse() if self.fields > 1 else W
-        self._mass = nodal_masses(self._V)
-        self._nodes = self._V.dof_dset.lgmap.indices[: len(self._mass)]
-        field, node = np.nonzero(dirichlet_mask(bcs, (self.fields, len(self._mass))))
+        self.mass = nodal_masses(self._V)
+        self._nodes = self._V.dof_dset.lgmap.indices[: len(self.mass)]
+        field, node = np.nonzero(dirichlet_mask(bcs, (self.fields, len(self.mass))))
         rows = (self.fields * self._nodes[node] + field).astype(PETSc.IntType)
         self._dirichlet_rows = rows if bcs else None
         self._action = action or fd.assemble(form, bcs=bcs, mat_type="matfree").petscmat
-        nodes_are_vertices = not self._anywhere(len(self.points) != len(self._mass))
+        nodes_are_vertices = not self._anywhere(len(self.points) != len(self.mass))
         self._sort_terms(at_nodes=nodes_are_vertices)
 
     def update(self) -> PETSc.Mat:
-        self._fill()
+        self._fill(self._follow_cell_terms())
         if self._nodal and (self._anywhere(not self._nodal.exact) or not self._agrees()):
             self._sort_terms(at_nodes=False)
-            self._fill()
+            self._fill(self._follow_cell_terms())
         if not self._agrees():
             raise InputError("InterleavedPC cannot assemble this form; its fields need one element")
         return self.mat
+
+    def is_semilinear_in(self, z: fd.Function) -> bool:
+        """Whether all lumped terms are evaluated at the nodes, and no other term depends on z."""
+        return self._has_all_at_nodes and z not in self._cell_coefficients
+
+    def times_cell_terms(self, values: Array) -> Array:
+        """The product with the terms that are not evaluated at the nodes, as they are now."""
+        changed = self._follow_cell_terms()
+        if changed:
+            self._fill(changed)
+        at_nodes = self.diagonal - self._cell_diagonal
+        return np.asarray(self.times(values) - np.einsum("ijn,jn->in", at_nodes, values))
 
     def _sort_terms(self, at_nodes: bool) -> None:
         """Sort the terms into those evaluated at the nodes and those that Firedrake assembles."""
@@ -83,7 +97,14 @@ class InPlaceMatrix(InterleavedMatrix):
         if not others:  # the pattern comes from Firedrake
             self._nodal = None
             others = every_term
-        blocks = dict(self._blocks(others))
+        self._has_all_at_nodes = self._nodal is not None and not split_lumped(ufl.Form(others))[0]
+        self._cell_coefficients = set(ufl.Form(others).coefficients())
+        self._nodal_detector = ChangeDetector(ufl.Form(nodal), self.comm)
+        blocks = {}
+        self._factors = {}
+        for block, form in self._blocks(others):
+            self._factors[block], blocks[block] = _factored(form)
+        self._scales = dict.fromkeys(blocks, math.nan)
         self._cellwise = assemblers(blocks, self._V)
         self._detectors = {block: ChangeDetector(form, self.comm) for block, form in blocks.items()}
         self._values: dict[Block, Array] = {}
@@ -119,7 +140,8 @@ class InPlaceMatrix(InterleavedMatrix):
         }
         return ufl.replace(form, replacements)
 
-    def _fill(self) -> None:
+    def _follow_cell_terms(self) -> list[Block]:
+        """Assemble the blocks whose forms have changed. Returns all that must be written anew."""
         changed = [block for block, detector in self._detectors.items() if detector.changed()]
         for block in changed:
             starts, columns, self._values[block] = self._cellwise[block].assemble()
@@ -131,13 +153,26 @@ class InPlaceMatrix(InterleavedMatrix):
                 self._allocate(starts, columns, needed)
                 changed = list(self._values)
 
+        before = self._scales
+        self._scales = {
+            block: math.prod(constant.dat.data_ro.item() for constant in factors)
+            for block, factors in self._factors.items()
+        }
+        return [b for b in self._values if b in changed or self._scales[b] != before[b]]
+
+    def _fill(self, changed: list[Block]) -> None:
+        """Write some blocks into the matrix, and the lumped terms as they are now."""
+        if not self._nodal_detector.changed() and not changed:
+            return
         for block in changed:
-            self._cell_diagonal[block] = self._values[block][self._on_diagonal]
+            values = self._values[block]
+            self._cell_diagonal[block] = self._scales[block] * values[self._on_diagonal]
         self.diagonal[:] = self._cell_diagonal
         if self._nodal:
             for block, density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
-                self.diagonal[block] += self._mass * density
-        self._storage.write({block: self._values[block] for block in changed}, self.diagonal)
+                self.diagonal[block] += self.mass * density
+        couplings = {block: (self._scales[block], self._values[block]) for block in changed}
+        self._storage.write(couplings, self.diagonal)
         if self._dirichlet_rows is not None:
             self.mat.zeroRowsColumns(self._dirichlet_rows)
 
@@ -151,7 +186,7 @@ class InPlaceMatrix(InterleavedMatrix):
         """The entries of a diffusion that differs from place to place and from axis to axis."""
         V = self._V
         weight = fd.Function(V)
-        weight.dat.data_wo[:] = np.random.default_rng(self.comm.rank).uniform(1, 2, len(self._mass))
+        weight.dat.data_wo[:] = np.random.default_rng(self.comm.rank).uniform(1, 2, len(self.mass))
         fluxes = zip(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V)), strict=True)
         form = weight * sum(np.e**axis * a * b for axis, (a, b) in enumerate(fluxes)) * fd.dx
         starts, _, values = next(iter(self._cellwise.values())).like(form).assemble()
@@ -161,7 +196,7 @@ class InPlaceMatrix(InterleavedMatrix):
         """Whether the matrix acts as Firedrake's does. One with NaN in it waits for its turn."""
         if self._is_checked:
             return True
-        probe = np.random.default_rng(0).uniform(-1, 1, (self.fields, len(self._mass)))
+        probe = np.random.default_rng(0).uniform(-1, 1, (self.fields, len(self.mass)))
         expected = product(self._action, probe)
         if self._anywhere(not np.isfinite(expected).all()):
             return True
@@ -175,7 +210,7 @@ class InPlaceMatrix(InterleavedMatrix):
 
     def _allocate(self, starts: Array, columns: Array, needed: Array) -> None:
         """Make a matrix with the `needed` entries, the diagonal, and all that it has had."""
-        nodes = len(self._mass)
+        nodes = len(self.mass)
         rows = np.repeat(np.arange(nodes), np.diff(starts))
         on_diagonal = columns == self._nodes[rows]
         kept = needed | on_diagonal if self._kept is None else needed | self._kept
@@ -187,6 +222,24 @@ class InPlaceMatrix(InterleavedMatrix):
         self._cell_diagonal = np.zeros_like(self.diagonal)
         self._storage = BlockMatrix(rows, columns, kept, self._nodes, self.fields, self.comm)
         self.mat = self._storage.mat
+
+
+def _factored(form: ufl.Form) -> tuple[list[fd.Constant], ufl.Form]:
+    """Scalar constants and a form, whose product is the given form."""
+
+    def split(term: Expr) -> tuple[list[fd.Constant], Expr]:
+        if isinstance(term, fd.Constant):
+            return [term], ufl.as_ufl(1)
+        if not isinstance(term, ufl.classes.Product) or term.ufl_free_indices:
+            return [], term
+        (first, left), (second, right) = map(split, term.ufl_operands)
+        return first + second, left * right
+
+    if len(form.integrals()) > 1:
+        return [], form
+    (integral,) = form.integrals()
+    constants, rest = split(integral.integrand())
+    return constants, ufl.Form([integral.reconstruct(rest)])
 
 
 def _significant(values: Array, starts: Array) -> Array:

@@ -45,17 +45,19 @@ class BlockMatrix:
         self.mat.setValuesBlockedCSR(starts, columns[kept], np.zeros(starts[-1] * fields**2))
         self.mat.assemble()
 
-    def write(self, couplings: Mapping[tuple[int, int], Array], diagonal: Array) -> None:
+    def write(
+        self, couplings: Mapping[tuple[int, int], tuple[float, Array]], diagonal: Array
+    ) -> None:
         """Change some places of every block, and then the whole diagonal. This is collective.
 
         Args:
-            couplings: by the place in a block, a value for each entry, kept or not.
+            couplings: by the place in a block, a factor and a value for each entry, kept or not.
             diagonal: of the shape (fields, fields, own nodes).
         """
         for side, (handle, part) in enumerate(zip(self._handles(), self._parts, strict=False)):
             with self._blocks(handle, len(part)) as blocks:
-                for (i, j), values in couplings.items():
-                    blocks[:, j, i] = values[part]
+                for (i, j), (factor, values) in couplings.items():
+                    np.multiply(factor, values[part], out=blocks[:, j, i])
                 if side == 0:
                     _as_items(blocks).put(self._diagonal, _as_items(diagonal.T))
         self.mat.assemble()

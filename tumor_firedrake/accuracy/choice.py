@@ -38,8 +38,8 @@ class Grade(NamedTuple):
 
 
 GRADES = {
-    "standard": Grade({2: 0.1, 3: 0.2}, 0.8, 1.5e-2, 4e-3),
-    "high": Grade({2: 0.02, 3: 0.05}, 0.4, 1.5e-3, 1e-3),
+    "standard": Grade({2: 0.1, 3: 0.2}, 0.8, 6e-3, 4e-3),
+    "high": Grade({2: 0.02, 3: 0.05}, 0.4, 6e-4, 1e-3),
 }
 ACCURACIES = tuple(GRADES)
 

@@ -4,16 +4,20 @@ Its linear solver, `InterleavedPC`, holds the matrix and can estimate the error 
 Newton's method stops on that estimate, and the true residual has only to bear it out.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
+import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ..support.data import Array
+from ..support.plain import accelerated_by
 from .acceptance import ErrorBounds
-from .interleaved import InterleavedPC
+from .interleaved import InterleavedPC, interleaved
 from .matrices import NodalMatrix
 from .newton import Newton, Residual
 from .options import Settings
+from .variational import Solver
 
 _ASSEMBLE_EVERY = 8  # solves of a linear problem; between them its residual is the matrix's
 
@@ -25,6 +29,28 @@ class InexactNewton(Newton):
 
     def linearization(self, ksp: PETSc.KSP) -> NodalMatrix:
         return _inner(ksp).matrix
+
+    def follow_tolerances(self, settings: Settings) -> None:
+        before = self.settings.options
+        super().follow_tolerances(settings)
+        after = self.settings.options
+        if self._solver is None or after == before:
+            return
+        inner = interleaved(self._solver.snes.ksp)
+        if inner is None:  # it has yet to read its options
+            return self.close()
+        if after.get("snes_atol") != before.get("snes_atol"):
+            self._solver.snes.setTolerances(atol=after["snes_atol"])
+        if after.get("interleaved_error") != before.get("interleaved_error"):
+            inner.tolerance = after["interleaved_error"]
+
+    def _build(self) -> Solver:
+        self._has_sought_residual = False
+        self._quick_residual: Callable[[], Array] | None = None
+        return super()._build()
+
+    def _evaluate_residual(self) -> Array:
+        return (self._quick_residual or super()._evaluate_residual)()
 
     def _for_one_linear_solve(self, settings: Settings) -> Settings:
         """No later iteration would correct a loose solve."""
@@ -43,6 +69,9 @@ class InexactNewton(Newton):
     def _finish_update(self, ksp: PETSc.KSP, residual: Array, update: Array) -> None:
         """For a linear problem, also note the new residual r − Jδ, to spare its assembly."""
         super()._finish_update(ksp, residual, update)
+        if not (self._has_sought_residual or self.settings.changes):
+            self._has_sought_residual = True
+            self._quick_residual = residual_of(self._solver, self.linearization(ksp))
         if self._is_linear and not self.settings.changes:
             self._solves_since_assembly = (self._solves_since_assembly + 1) % _ASSEMBLE_EVERY
             if self._solves_since_assembly:
@@ -59,6 +88,14 @@ class InexactNewton(Newton):
         self._solves_since_assembly = _ASSEMBLE_EVERY - 1
         if _inner(ksp).initialized:
             _inner(ksp).tolerance /= min(3 * excess, 1e3)
+
+
+@accelerated_by("residual")
+def residual_of(
+    solver: fd.NonlinearVariationalSolver, matrix: NodalMatrix
+) -> Callable[[], Array] | None:
+    """A function that gives a solver's residual sooner than assembly does, if one is known."""
+    return None
 
 
 def _inner(ksp: PETSc.KSP) -> InterleavedPC:

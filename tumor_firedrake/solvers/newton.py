@@ -96,9 +96,7 @@ class Newton:
         self._comm = z.comm
         self._shape = len(z.subfunctions), len(mass)
         self._is_linear = z not in self._J.coefficients()
-        if self._is_linear and not any(key.startswith("snes_") for key in settings.changes):
-            settings = self._for_one_linear_solve(settings)
-        self.settings = settings
+        self.settings = self._suited(settings)
 
         self._solver: Solver | None = None
         self._iterations = Iterations()
@@ -146,6 +144,10 @@ class Newton:
         operator, assembled = ksp.getOperators()
         return FieldMatrix(assembled if operator.type == "mffd" else operator, self._shape[0])
 
+    def follow_tolerances(self, settings: Settings) -> None:
+        """Go on with settings that differ from the present ones only in their tolerances."""
+        self.settings = self._suited(settings)
+
     def lend(self) -> fd.NonlinearVariationalSolver:
         """Firedrake's solver, which `close` will then leave to whoever holds it."""
         with self._running() as solver:
@@ -164,6 +166,11 @@ class Newton:
         self._is_lent = False
 
     # Running Firedrake's solver
+
+    def _suited(self, settings: Settings) -> Settings:
+        if self._is_linear and not any(key.startswith("snes_") for key in settings.changes):
+            return self._for_one_linear_solve(settings)
+        return settings
 
     def _for_one_linear_solve(self, settings: Settings) -> Settings:
         return replace(settings, options=settings.options | {"snes_type": "ksponly"})
@@ -331,10 +338,13 @@ class Newton:
         if self._comm.allreduce(is_current, op=MPI.LAND):
             assert known is not None
             return known.values.reshape(self._shape)
-        return flat(self._assemble_residual()).reshape(self._shape)
+        return self._evaluate_residual().reshape(self._shape)
+
+    def _evaluate_residual(self) -> Array:
+        return flat(self._assembler())
 
     @cached_property
-    def _assemble_residual(self) -> Assembler:
+    def _assembler(self) -> Assembler:
         return assembler_of(self._F, self.bcs)
 
     def _state(self) -> Array:

@@ -136,7 +136,7 @@ class Presets:
     def _block_ilu(self) -> Options:
         """Inexact Newton and GMRES, with ILU(k) on the nodes' blocks."""
         # More fill pays where one factorization serves many steps, as it does for HKNZ in 2D.
-        levels = 2 if self.dimension == 2 and self.fields == 3 else 1
+        levels = 3 if self.dimension == 2 and self.fields == 3 else 1
         ilu: Options = {"pc_type": "ilu", "pc_factor_levels": levels}
         if self.ranks > 1:
             ilu = {"pc_type": "asm", "sub": ilu}

@@ -137,7 +137,7 @@ class Integrator:
         shortest = min(wanted, until - now) / 2**_MOST_REDUCTIONS
         continuation = len(solution.history.times) <= _CONTINUATION_STEPS
         factor = self._monitor.tolerance_factor(now)
-        self._strategy.limit_tolerance(stepping.leeway * factor * (stepping.tolerance or 0.0))
+        self._strategy.scale_tolerance(factor)
         has_failed = False
         widenings = 0
         while True:
@@ -315,7 +315,6 @@ class Integrator:
         strategy = self._strategy
         if self._domain.given_refinement.aim:
             self._domain.add_levels(int(arrays.get("extra_levels", 0)))
-            strategy.tolerance = min(strategy.tolerance, float(arrays.get("solve_error", 1)))
         carried = self._adaptivity.restore(state)
         highest_order = self._solution.model.order(self._stepping.scheme)
         self._control.resume(int(arrays.get("order", highest_order)))
@@ -337,7 +336,6 @@ class Integrator:
             "report": np.array(astuple(report), dtype=float),
             "next_step": np.array(self._next_tau),
             "robust_above": np.array(self._strategy.robust_above),
-            "solve_error": np.array(self._strategy.tolerance),
             "order": np.array(self._control.order),
             "extra_levels": np.array(self._domain.extra_levels),
             "tolerance_factor": np.array(self._monitor.tolerance_factor(report.time)),

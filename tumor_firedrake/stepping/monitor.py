@@ -19,8 +19,8 @@ from .outline_error import CORE, OutlineError
 _MOST_EXTRA_LEVELS = 2
 _WAITING_TIME = 0.1  # of the run, or of the time in which a ripple grows e-fold
 _AIM_OF_OWN_MESH = 2.0  # times the aim of `standard`, from which a run with its own mesh warns
-_FULL_TOLERANCE = 50.0  # ε moved, below which the steps' tolerance shrinks with the distance
-_LEAST_FACTOR = 0.005  # on that tolerance
+_FULL_TOLERANCE = 20.0  # ε moved, below which the steps' tolerance shrinks with the distance
+_LEAST_FACTOR = 0.0125  # on that tolerance
 _OVERSHOOT = 0.25  # of u beyond the wells, or beyond its own initial values
 _FLAT = 0.4  # times the equilibrium profile's slope, below which u is no interface
 _STEEP = 1.3  # times that slope, above which the potential is not the expected one

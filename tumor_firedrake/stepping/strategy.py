@@ -50,12 +50,11 @@ class SolverStrategy:
     The choice rests on iteration counts and never on a clock, so that a run can be repeated.
 
     Attributes:
-        tolerance: the present `SolverChoice.tolerance`.
         robust_above: the robust solver stays on until τ falls below this. It is infinite while off.
     """
 
     def __init__(self, given: SolverChoice, dimension: int, adaptive: bool) -> None:
-        self.tolerance = given.tolerance
+        self._tolerance = given.tolerance
         self.robust_above = math.inf
         self._given = given
         self._most_iterations = max(_BREAK_EVEN[dimension], _BREAK_EVEN_ADAPTIVE if adaptive else 0)
@@ -67,13 +66,12 @@ class SolverStrategy:
         robust = self._may_switch and self.robust_above < math.inf
         phase = "robust" if robust else self._given.phase
         return replace(
-            self._given, phase=phase, continuation=continuation, tolerance=self.tolerance
+            self._given, phase=phase, continuation=continuation, tolerance=self._tolerance
         )
 
-    def limit_tolerance(self, tolerance: float) -> None:
-        """Keep the solves' error within about this. A change costs a new solver, so it is large."""
-        if tolerance < self.tolerance / 2:
-            self.tolerance = tolerance / 2
+    def scale_tolerance(self, factor: float) -> None:
+        """Let the solves' error follow a factor on the steps' tolerance, in powers of two."""
+        self._tolerance = self._given.tolerance * 2.0 ** math.floor(math.log2(factor))
 
     def note_failure(self, tau: float) -> None:
         """The Krylov solver has failed in a step τ."""

@@ -12,7 +12,7 @@ from ..meshing.domain import Tags
 from ..models import Weights
 from ..solvers.inexact import InexactNewton
 from ..solvers.newton import Iterations, Newton
-from ..solvers.options import Options, settings_for
+from ..solvers.options import Options, Settings, settings_for
 from ..solvers.presets import with_gradient_tolerance, with_tolerance
 from ..support.data import Array
 from ..support.errors import StepFailure
@@ -191,16 +191,15 @@ class VariationalSubproblem(Subproblem):
         return flat(self.z).reshape(guess.shape), iterations
 
     def newton(self, choice: SolverChoice) -> Newton:
-        """The solver for a choice. It is kept, unless a later choice needs a lower tolerance."""
+        """The solver for a choice. It is kept, and follows the choice's tolerance."""
         key = choice.preset_of(self.name), choice.for_gradient
-        if key in self._solvers:
-            newton, tolerance = self._solvers[key]
-            if choice.for_gradient or not 0 < choice.tolerance < tolerance:
-                return newton
-            del self._solvers[key]
-            newton.close()
-        self._solvers[key] = self._make_newton(choice), choice.tolerance
-        return self._solvers[key][0]
+        if key not in self._solvers:
+            self._solvers[key] = self._make_newton(self._settings(choice)), choice.tolerance
+        newton, tolerance = self._solvers[key]
+        if choice.tolerance != tolerance:
+            newton.follow_tolerances(self._settings(choice))
+            self._solvers[key] = newton, choice.tolerance
+        return newton
 
     def close(self, *, destroy: bool = True) -> None:
         """Drop the solvers. To `destroy` them is collective; they are made again when needed."""
@@ -210,14 +209,16 @@ class VariationalSubproblem(Subproblem):
             for newton, _ in solvers:
                 newton.close()
 
-    def _make_newton(self, choice: SolverChoice) -> Newton:
+    def _settings(self, choice: SolverChoice) -> Settings:
         preset = self._presets(choice.preset_of(self.name))
         if choice.for_gradient:
             preset = with_gradient_tolerance(preset)
         else:
             preset = with_tolerance(preset, choice.tolerance)
         options = choice.options.get(self.name)
-        settings = settings_for(self.name, preset, options, command_line=not choice.is_fallback)
+        return settings_for(self.name, preset, options, command_line=not choice.is_fallback)
+
+    def _make_newton(self, settings: Settings) -> Newton:
         kind = InexactNewton if settings.interleaves else Newton
         if self._phase is None:
             return kind(self.form, self.z, settings, mass=self.space.nodes.mass, bcs=self.bcs)

@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 VARIABLE = "TUMOR_FIREDRAKE_PLAIN"
-ACCELERATORS = ("mesh", "matrix", "assembler")
+ACCELERATORS = ("mesh", "matrix", "residual", "assembler")
 
 
 def switched_off() -> set[str]:
