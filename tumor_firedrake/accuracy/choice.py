@@ -45,6 +45,7 @@ ACCURACIES = tuple(GRADES)
 
 _COARSE_CELLS = 16  # at least, along the longest side of a box with its mirror images
 _FIXED_MESH = 0.85  # on the size of Q1 cells, which cannot be refined later
+_LARGEST_THRESHOLD = 0.4  # so the band holds all of the profile that a run measures, |u| < 0.6
 _NEARBY = 10  # ε: an uneven mesh is judged by the cells this close to the first interface
 
 
@@ -188,7 +189,9 @@ def _band(setting: Setting, given: Refinement, levels: int, size: float) -> Refi
     """A band that looks ahead, with any of the given keys that are more careful than usual."""
     usual = Refinement()
     # A large threshold keeps a bulk that strays from ±1 out of the band; see `with_extra_levels`.
-    threshold = round(min(max((size / setting.epsilon) ** 2 / 4, usual.threshold), 0.3), 3)
+    # The tails beyond it lie in coarser cells. In 3D the aim, and so their error, is double.
+    tails = (size / setting.epsilon) ** 2 / 4 * (setting.domain.dimension - 1)
+    threshold = round(min(max(tails, usual.threshold), _LARGEST_THRESHOLD), 3)
     return replace(
         given,
         levels=levels,

@@ -27,6 +27,30 @@ def cell_sizes(points: Array, cells: Array) -> Array:
     return np.cbrt(np.abs(sizes)) if len(axes) == 3 else np.sqrt(np.abs(sizes))
 
 
+def inverse_edges(points: Array, cells: Array) -> Array:
+    """For each simplex, the inverse of the matrix whose rows are its edges from the first vertex.
+
+    It is the cofactors over the determinant, and has the shape (dimension, dimension, cells).
+    """
+    dimension = points.shape[1]
+    inverse = np.empty((dimension, dimension, len(cells)))
+    axes = np.ascontiguousarray(points.T)
+    for start in range(0, len(cells), _BATCH):
+        corners = np.ascontiguousarray(cells[start : start + _BATCH].T, dtype=np.intp)
+        x, y, *rest = (places[1:] - places[0] for places in (axis[corners] for axis in axes))
+        if rest:
+            (z,) = rest
+            pairs = ((y, z), (z, x), (x, y))
+            cofactors = [
+                [a[j - 2] * b[j - 1] - a[j - 1] * b[j - 2] for j in range(3)] for a, b in pairs
+            ]
+        else:
+            cofactors = [[y[1], -y[0]], [-x[1], x[0]]]
+        determinants = (x * cofactors[0]).sum(axis=0)
+        np.divide(cofactors, determinants, out=inverse[..., start : start + _BATCH])
+    return inverse
+
+
 def bisections(sizes: Array, dimension: int) -> Array | None:
     """How often the largest cell would be bisected to give each size; None if not all are so."""
     counts = dimension * np.log2(sizes.max() / sizes)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..support.data import Array
 from ..support.ranks import rows_of_rank, together
 from ..support.sparse import rows_matrix
-from .cells import cell_sizes
+from .cells import cell_sizes, inverse_edges
 from .nodes import Nodes
 
 _MOST_SAMPLES = 2e7
@@ -70,8 +70,8 @@ class GradientJumps:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         grid = nodes.part.grid
-        corners = grid.points[grid.cells]
-        self._inverse_edges = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        self._corners = np.ascontiguousarray(grid.cells.T)
+        self._inverse_edges = inverse_edges(grid.points, grid.cells)
         sizes = cell_sizes(grid.points, grid.cells)
         volumes = np.broadcast_to(sizes[:, None] ** grid.dimension, grid.cells.shape)
         self._patches = rows_matrix(grid.cells, volumes, len(grid.points)).T
@@ -83,13 +83,13 @@ class GradientJumps:
     def gradient_sizes(self, values: Array) -> Array:
         """The root mean square of the gradient over each node's cells."""
         gradients = self._gradients(values)
-        return np.asarray(np.sqrt(self._mean(np.einsum("ci,ci->c", gradients, gradients))))
+        return np.asarray(np.sqrt(self._mean(np.einsum("ic,ic->c", gradients, gradients))))
 
     def errors(self, values: Array) -> Array:
         """The estimated interpolation error at each node."""
         gradients = self._gradients(values)
-        mean_square = self._mean(np.einsum("ci,ci->c", gradients, gradients))
-        variance = mean_square - (self._mean(gradients) ** 2).sum(axis=0)
+        mean_square = self._mean(np.einsum("ic,ic->c", gradients, gradients))
+        variance = mean_square - sum(self._mean(component) ** 2 for component in gradients)
         return np.asarray(self.sizes / 4 * np.sqrt(np.maximum(variance, 0)))
 
     def sizes_for(self, values: Array, allowed: float) -> Array:
@@ -98,13 +98,14 @@ class GradientJumps:
         return np.asarray(self.sizes / np.sqrt(ratios))
 
     def _mean(self, in_cells: Array) -> Array:
-        """The mean over each own node's cells, with the nodes along the last axis."""
-        return self._nodes.collect((self._patches @ in_cells).T, MPI.SUM) / self._volumes
+        """The mean over each own node's cells."""
+        return self._nodes.collect(self._patches @ in_cells, MPI.SUM) / self._volumes
 
     def _gradients(self, values: Array) -> Array:
-        at_corners = self._nodes.at_vertices(values)[self._nodes.part.grid.cells]
-        rises = at_corners[:, 1:] - at_corners[:, :1]
-        return np.asarray(np.einsum("cij,cj->ci", self._inverse_edges, rises))
+        """That in each cell, of the shape (dimension, cells)."""
+        at_corners = self._nodes.at_vertices(values).take(self._corners)
+        at_corners[1:] -= at_corners[0]
+        return np.asarray(np.einsum("ijc,jc->ic", self._inverse_edges, at_corners[1:]))
 
 
 class Scan:
