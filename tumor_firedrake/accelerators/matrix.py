@@ -169,8 +169,8 @@ class InPlaceMatrix(InterleavedMatrix):
             self._cell_diagonal[block] = self._scales[block] * values[self._on_diagonal]
         self.diagonal[:] = self._cell_diagonal
         if self._nodal:
-            for block, density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
-                self.diagonal[block] += self.mass * density
+            for (i, j), density in zip(self._nodal.blocks, self._nodal.evaluate(), strict=True):
+                self.diagonal[i, j] += self.mass * density
         couplings = {block: (self._scales[block], self._values[block]) for block in changed}
         self._storage.write(couplings, self.diagonal)
         if self._dirichlet_rows is not None:
