@@ -56,7 +56,7 @@ def test_blocks_written_in_place_act_as_the_dense_matrix():
         for changed in ([(0, k - 1), (0, 0)], [(k - 1, 0)], []):
             for block in changed:
                 dense[block] = random.normal(size=(count, count))
-            couplings = {block: dense[block][nodes].ravel() for block in changed}
+            couplings = {block: (2.0, dense[block][nodes].ravel() / 2) for block in changed}
             dense[..., every, every] = random.normal(size=(k, k, count))
             matrix.write(couplings, dense[..., nodes, nodes])
             (x, y), probe = matrix.mat.createVecs(), random.normal(size=(count, k))

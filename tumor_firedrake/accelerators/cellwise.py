@@ -26,6 +26,7 @@ from tsfc.kernel_args import (
 from tsfc.ufl_utils import extract_firedrake_constants
 
 from ..support.data import Array
+from ..support.forest import StarForest
 from ..support.functions import is_real
 from ..support.sparse import rows_matrix
 
@@ -148,10 +149,8 @@ class _Pattern:
         pairs = number[np.array(local.tocoo().coords)]
         ends = np.cumsum(comm.allgather(own))
         owner = np.searchsorted(ends, pairs[0, mine:], side="right")
-        self._sent = [np.flatnonzero(owner == rank) for rank in range(comm.size)]
-        pairs = np.hstack(
-            [pairs[:, :mine], *comm.alltoall([pairs[:, mine + s] for s in self._sent])]
-        )
+        self._post = StarForest.to_ranks(comm, owner)
+        pairs = np.hstack([pairs[:, :mine], self._post.send(pairs[:, mine:].T).T])
         pairs[0] -= ends[comm.rank] - own
         rows = _counted(sp.csr_array((np.ones(pairs.shape[1], bool), pairs), (own, ends[-1])))
         places = rows[pairs[0], pairs[1]] if pairs.size else pairs[0]
@@ -163,9 +162,8 @@ class _Pattern:
         found = values[: len(self.columns)]
         others = values[len(self.columns) :]
         if self._comm.size > 1:
-            received = self._comm.alltoall([others[part] for part in self._sent])
             found = found.copy()
-            np.add.at(found, self._received, np.concatenate(received))
+            np.add.at(found, self._received, self._post.send(others))
         return found
 
 
