@@ -29,7 +29,7 @@ DELETE = "delete"
 
 _OWN = ("tumor_layout", "tumor_norm", "tumor_guess")
 # Options that cannot spoil an answer.
-_HARMLESS = re.compile(r"(^|_)(view|monitor|converged_reason)(_|$)|^tumor_guess$")
+_HARMLESS = re.compile(r"(^|_)(view|monitor|converged_reason)(_|$)|^tumor_guess$|_setup_cost$")
 # What the solver within InterleavedPC would undo.
 _OVERRULED = re.compile(r"snes_ksp_ew.*|(interleaved_)?ksp_reuse_preconditioner")
 
