@@ -141,7 +141,7 @@ def test_dated_volumes_with_two_schedules():
 def test_response_is_fitted_across_a_resection_and_a_course():
     """The radius grows by 0.3 a day. Radiation halves the tumor, and so does the cut.
 
-    Alpha would be 0.115 if all that dies left at once. It is more, since the inside grows again.
+    The tumor closes up over what dies, so alpha is near the ln 2 / 6 Gy that halves a volume.
     """
     left = X < 20.3
     save(Path("cut.npy"), ~left)
@@ -152,7 +152,10 @@ def test_response_is_fitted_across_a_resection_and_a_course():
     masks = {0: GAP < 7, 10: GAP < 10, 14: GAP < 7.9}
     account = forecast(saved(masks), 20, "out", treatment="plan.toml")
     assert account["scans"][-1]["fit"]["dice"] > 0.9
-    assert 0.115 < account["parameters"]["treatment.2.alpha"]["value"] < 0.2
+    halving = np.log(2) / 6
+    assert account["parameters"]["treatment.2.alpha"]["value"] == pytest.approx(halving, rel=0.1)
+    response = account["rates"]["response to radiation"]
+    assert 1 < response["low"] < halving / 0.06 < response["high"]
     assert dice(result(), (GAP < 9.7) & left) > 0.9
 
 
@@ -284,10 +287,9 @@ def test_small_lesion_beside_a_large_tumor_grows_on():
     large = radius((96, 96), (36, 36))
     small = radius((96, 96), (80, 80))
     scans = saved({0: (large < 23.5) | (small < 2.2), 30: (large < 25) | (small < 3)})
-    warnings = forecast(scans, 60, "out")["warnings"]
-    assert result()[small < 3].all() and not {"small-lesions", "lost-lesions"} & {
-        *by_kind(warnings)
-    }
+    kinds = by_kind(forecast(scans, 60, "out")["warnings"])
+    assert result()[small < 3].all()
+    assert "small-lesions" not in kinds and "lost-lesions" not in kinds
 
 
 def test_lesion_that_the_cells_lose_is_named():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from ...shapes.scales import radius_of
 from ...support.data import Array, Snapshot
 from ...treatments import shifted
 from ..band import fixed_band
@@ -71,7 +72,7 @@ class Fitter:
             if attempt == _MOST_FITS or self._suits(prior.by_name(guess), posterior.rates):
                 break
             guess = posterior.mean
-            self._scales = fit_scales(series, BallGrowth.of(series, posterior.rates).speed)
+            self._scales = fit_scales(series, self._greatest_speed(posterior.rates))
             self._case = case_for(series, self._scales)
         ends = [runs.snapshot(u) for u in posterior.ends]
         held_out = runs.snapshot(self._hold_out(runs)) if len(series.days) > 2 else None
@@ -111,9 +112,14 @@ class Fitter:
         if any(fitted[name] > _STRONGER * recorded[name] for name in responses):
             return False
         scales = self._scales
-        speed = BallGrowth.of(self._series, fitted).speed
+        speed = self._greatest_speed(fitted)
         is_slight = speed * np.diff(self._series.days).max() <= scales.cell
         return bool(is_slight or speed <= _FASTER * scales.speed)
+
+    def _greatest_speed(self, rates: Mapping[str, float]) -> float:
+        """That of the smallest tumor among the scans, which is slowed least."""
+        radii = [radius_of(mask) for mask in self._series.masks if not mask.is_empty]
+        return BallGrowth.of(self._series, rates).speed_at(min(radii))
 
     def _fit(
         self, runs: IntervalRuns, rates: Rates, prior: Prior, guess: Array, count: int

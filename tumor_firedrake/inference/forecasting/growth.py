@@ -39,6 +39,11 @@ class BallGrowth:
         fastest = max(checks.number("parameters.proliferation", x, at_least=0) for x in values)
         return cls(radius, series.dimension, fastest * SPEED_OVER_RATE / (1 + slowing), slowing)
 
+    def speed_at(self, radius: float) -> float:
+        """R′ at this radius."""
+        volume = (radius / self.radius) ** self.dimension
+        return float(self.speed * (1 + self.slowing) / (1 + self.slowing * volume))
+
     def travel(self, time: float) -> float:
         """R − R₀ after a time. With ρ = R/R₀ it is the one positive root of
 

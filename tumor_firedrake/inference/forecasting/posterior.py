@@ -104,7 +104,14 @@ class GaussNewton:
 
     def solve(self) -> Posterior:
         """Iterate. A trial step may fail, but a run for the Jacobian raises StepFailure."""
-        current = self._start
+        best, jacobian, converged = self._descend(self._start)
+        slowed = self._strongly_slowed(best)
+        if slowed is not None:
+            best, jacobian, converged = self._descend(slowed)
+        return self._laplace_approximation(best, jacobian, converged)
+
+    def _descend(self, current: _Iterate) -> tuple[_Iterate, Array, bool]:
+        """The last iterate from this one, the latest Jacobian, and whether the test was met."""
         jacobian = np.zeros((self._likelihood.intervals, 0))
         converged = not self._prior.names  # if the user has set them all
         self._report(self._prior.by_name(current.x), current.cost)
@@ -130,7 +137,25 @@ class GaussNewton:
             converged = bool(np.abs(better.x - current.x).max() < 5 * _TOLERANCE)
             current = better
             self._report(self._prior.by_name(current.x), current.cost)
-        return self._laplace_approximation(current, jacobian, converged)
+        return current, jacobian, converged
+
+    def _strongly_slowed(self, best: _Iterate) -> _Iterate | None:
+        """A second start with a strong slowing, if its cost is below the best so far.
+
+        The residuals hardly depend on log q while q is small, so a descent from there can stop
+        although the tumor has plainly slowed. The runs are spared if the prior alone rules it out.
+        """
+        x = self._prior.strongly_slowed(best.x)
+        if x is None:
+            return None
+        of_radii = best.residuals[: self._likelihood.intervals]
+        if self._prior.minus_two_log(x) - self._prior.minus_two_log(best.x) >= of_radii @ of_radii:
+            return None
+        try:
+            trial = self._iterate(x, self._ends(x))
+        except StepFailure:
+            return None
+        return trial if trial.cost < best.cost else None
 
     def _laplace_approximation(self, best: _Iterate, jacobian: Array, converged: bool) -> Posterior:
         """The posterior with the covariance (JᵀJ / s² + W⁻¹/2)⁻¹.

@@ -31,6 +31,7 @@ _DEGREES_OF_FREEDOM = 3.0
 _TYPICAL_TRAVEL = 0.3  # of the outline from the first scan to the last, in radii
 _FREE_SLOWING = 0.03  # the median of q far from any wall
 _SLOWING_IN_FULL_ORGAN = 0.5  # what is added to that as the tumor fills its organ
+_STRONG_SLOWING = 1.0  # at which the latest tumor has half the speed of a small one
 
 
 class Prior:
@@ -50,9 +51,13 @@ class Prior:
     """
 
     def __init__(self, series: Series, count: int) -> None:
+        from scipy.integrate import trapezoid
+
         self._observed_speed = observed_speed(series, count)
         days = series.days[:count]
         last = series.latest_tumor(count)
+        volumes = [volume_of(mask) / volume_of(last) for mask in series.masks[:count]]
+        self._mean_volume = float(trapezoid(volumes, days)) / (days[-1] - days[0])
         fixed = series.tables.get("parameters", {})
         medians = {}
         if "proliferation" not in fixed:
@@ -76,6 +81,21 @@ class Prior:
             index = self.names.index(SPEED)
             x[index] = math.log(max(self._observed_speed, math.exp(x[index]) / 8))
         return x
+
+    def strongly_slowed(self, logarithms: Array) -> Array | None:
+        """These logarithms with q = 1, and the same speed v (1 + q) / (1 + qV/V_last) at mean V.
+
+        None if q is not fitted, or is as large already.
+        """
+        rates = self.by_name(logarithms)
+        if rates.get(SLOWING, math.inf) >= _STRONG_SLOWING:
+            return None
+        if SPEED in rates:
+            slowings = np.array([rates[SLOWING], _STRONG_SLOWING])
+            before, after = (1 + slowings) / (1 + slowings * self._mean_volume)
+            rates[SPEED] *= before / after
+        rates[SLOWING] = _STRONG_SLOWING
+        return np.log([*rates.values()])
 
     def by_name(self, logarithms: Array) -> dict[str, float]:
         """The rates eˣ."""
