@@ -11,7 +11,8 @@ opposite signs. The rest is the model's. The true speed scatters about v by a fr
 from its last value as a random walk and along a trend. sᵢ is the time from the middle of an
 interval to the last scan, over the span of all scans. So the latest intervals count most. That
 drift has a weight λ from 0 to 1, since it must not hide what the model can explain: a smooth tumor
-that slows, or a response to treatment. Rough outlines call for it, and so does a speed that rises.
+that slows, or a response to treatment. Rough outlines call for it, and so does a speed that rises,
+or one that falls faster than any slowing explains.
 
 The model starts no lesion. After an empty scan the error is therefore min(v Δt − R, 0): what is
 seen next has had at most Δt to grow.
@@ -24,6 +25,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...shapes.scales import ball_radius, radius_of
 from ...support.data import Array
@@ -40,6 +42,7 @@ _WALK = 0.5  # ω
 _TREND = 0.6  # g
 _ROUGH = 0.04  # the jitter beyond the pixels' own, in radii, at which λ is 1
 _RISING = 0.2  # the trend γ at which λ is 1
+_SIGNIFICANCE = 0.01  # at which the radii reject a fit
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,13 @@ class Likelihood:
                 weight = math.sqrt(_PATCHES[self._dimension] / len(gaps))
                 parts.append(weight * np.arcsinh(gaps / (math.sqrt(2) * noise.jitter)))
         return np.concatenate(parts)
+
+    def needs_drift(self, residuals: Array, noise: Noise) -> bool:
+        """Whether a χ² test on the untreated radii rejects a fit that more drift could mend."""
+        if noise.drift >= 1 or self._is_dosed or self.intervals < 2:
+            return False
+        of_radii = residuals[: self.intervals]
+        return bool(of_radii @ of_radii > chdtri(self.intervals, _SIGNIFICANCE))
 
     def trend(self, ends: Sequence[Array], speed: float, noise: Noise) -> float:
         """γ, the relative change of the speed over the scans' span that the model leaves out.

@@ -76,7 +76,8 @@ class GaussNewton:
         (JᵀJ + W⁻¹) d = −(Jᵀr + W⁻¹(x − μ)).
 
     It changes no rate by more than a factor of e, and is cut back until the cost falls. The noise
-    is estimated at the start and held, so that the costs of all iterates compare.
+    is estimated at the start and held, so that the costs of all iterates compare. Only if no rates
+    explain the radii does a last descent let the speed drift.
 
     Making one runs the `guess` of x, and raises StepFailure if that fails. `report` gets the rates
     and the cost at the start and after each iteration.
@@ -108,6 +109,11 @@ class GaussNewton:
         slowed = self._strongly_slowed(best)
         if slowed is not None:
             best, jacobian, converged = self._descend(slowed)
+        if SPEED in self._prior.names and self._likelihood.needs_drift(best.residuals, self._noise):
+            # The other rates keep what they explain, and the speed follows the latest intervals.
+            self._prior = self._prior.centred_on(best.x)
+            self._noise = replace(self._noise, drift=1.0)
+            best, jacobian, converged = self._descend(self._iterate(best.x, best.ends))
         return self._laplace_approximation(best, jacobian, converged)
 
     def _descend(self, current: _Iterate) -> tuple[_Iterate, Array, bool]:

@@ -10,6 +10,7 @@ Each has a meaning that a scan can show:
 All here follows from the scans and the treatment before the last of them.
 """
 
+import copy
 import math
 from collections.abc import Iterable
 
@@ -96,6 +97,13 @@ class Prior:
             rates[SPEED] *= before / after
         rates[SLOWING] = _STRONG_SLOWING
         return np.log([*rates.values()])
+
+    def centred_on(self, logarithms: Array) -> "Prior":
+        """This prior with its medians at these logarithms, except that of the speed."""
+        centred = copy.copy(self)
+        is_speed = np.array(self.names) == SPEED
+        centred.location = np.where(is_speed, self.location, logarithms)
+        return centred
 
     def by_name(self, logarithms: Array) -> dict[str, float]:
         """The rates eˣ."""
