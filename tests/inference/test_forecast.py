@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from masks import radius, save
+from mpi4py import MPI
 from PIL import Image
 from scipy.ndimage import find_objects
 from series_files import GAP, SHAPE, X, Y, by_kind, dice, radiation, result, saved
@@ -259,7 +260,9 @@ def test_slight_dose_makes_a_slight_difference():
 
 
 @pytest.mark.slow
-def test_cropped_scans_give_the_forecast_of_whole_ones():
+@pytest.mark.parametrize("has_organ", [False, True])
+def test_cropped_scans_give_the_forecast_of_whole_ones(has_organ):
+    organ = save(Path("organ.nii.gz"), (GAP < 15).astype("u1")[..., None]) if has_organ else None
     whole = {0: GAP < 6, 3: GAP < 8}
     cropped = {}
     for day, mask in whole.items():
@@ -270,8 +273,8 @@ def test_cropped_scans_give_the_forecast_of_whole_ones():
             Path(f"cropped_{day}.nii.gz"), mask[box].astype("u1")[..., None], affine
         )
     scans = saved({day: mask.astype("u1")[..., None] for day, mask in whole.items()}, ".nii.gz")
-    expected = forecast(scans, 7, "whole")
-    account = forecast(cropped, 7, "out")
+    expected = forecast(scans, 7, "whole", organ=organ)
+    account = forecast(cropped, 7, "out", organ=organ)
     assert account["volume"] == pytest.approx(expected["volume"], rel=0.01)
     assert "beyond-scan" in by_kind(account["warnings"])
     assert "beyond-scan" not in by_kind(expected["warnings"])
@@ -334,3 +337,16 @@ def test_aligned_scans_fit_as_registered_ones_do():
     account = json.loads(Path("out/forecast.json").read_text())
     assert account["aligned"] and account["self_test"]["forecast"]["dice"] > 0.95
     assert dice(result(), GAP < 11) > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_two_ranks_forecast_as_one_does(tmp_path):
+    scans = saved({0: GAP < 7, 2: GAP < 8, 4: GAP < 8.3})  # each rank in a folder of its own
+    keys = {"treatment": radiation("rt.toml", [3, 5])}
+    alone = forecast(scans, 7, "alone", **keys, comm=MPI.COMM_SELF)
+    out = MPI.COMM_WORLD.bcast(tmp_path / "out")
+    together = forecast(scans, 7, out, **keys)
+    assert together["volume"] == pytest.approx(alone["volume"], rel=0.01)
+    assert together["rates"]["speed"] == pytest.approx(alone["rates"]["speed"], rel=0.01)
+    assert np.load(out / "forecast_mask.npy").sum() == together["volume"]["forecast"]

@@ -4,6 +4,7 @@ import logging
 import time
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -39,6 +40,15 @@ def test_warnings_and_the_estimate_come_before_any_run(monkeypatch, caplog):
         assert words in caplog.text
     assert "2 doses of 2 Gy from day 20 to day 21" in caplog.text
     assert caplog.messages[-1].startswith("Estimated time: about")
+
+
+def test_header_that_contradicts_itself_is_reported_before_any_run():
+    for day in (0, 10):
+        image = nibabel.Nifti1Image(GROWING[day].astype("u1")[..., None], np.eye(4))
+        image.header["pixdim"][1:4] = 2
+        nibabel.save(image, f"{day}.nii.gz")
+    warnings = plan({0: "0.nii.gz", 10: "10.nii.gz"}, 20).warnings
+    assert any("0.nii.gz" in text and "disagree" in text for text in warnings)
 
 
 def test_estimate_grows_with_the_work():
