@@ -165,6 +165,39 @@ def test_each_picture_keeps_its_own_size_of_pixel():
     assert "field_of_view" not in " ".join([*found.warnings, *found.describe()])
 
 
+def test_aligned_pictures_may_be_cropped_each_in_its_own_way():
+    masks = {0: (GAP < 6)[12:30, 5:], 10: GAP < 8}
+    scans = saved(masks, ".png")
+    with pytest.raises(InputError, match="must share their grid"):
+        plan(scans, 20)
+    found = plan(scans, 20, align=True)
+    first, last = found.series.masks
+    assert volume_of(first) == masks[0].sum()
+    assert first.centroid == pytest.approx(last.centroid)
+    assert "pixels count as equal" in by_kind(found.warnings)["unregistered"]
+
+
+def test_aligned_micrographs_keep_their_sizes_whatever_their_shapes():
+    for day, size, pixel, shape in (
+        (0, 50, 5, (30, 44)),
+        (1, 60, 10, (25, 20)),
+        (2, 80, 10, SHAPE),
+    ):
+        mask = 255 * (radius(shape) < size / pixel).astype("u1")
+        keys = {"resolution": (1e4 / pixel, 1e4 / pixel), "resolutionunit": "CENTIMETER"}
+        tifffile.imwrite(f"{day}.tif", mask, **keys)
+    found = plan({day: f"{day}.tif" for day in range(3)}, 4, align=True)
+    areas = [volume_of(mask) for mask in found.series.masks]
+    assert areas == pytest.approx(np.pi * np.square([0.05, 0.06, 0.08]), rel=0.05)
+    assert found.warnings == []
+
+
+def test_blank_white_picture_is_an_empty_scan():
+    found = plan(saved({0: GAP >= 0, 10: GAP >= 5, 20: GAP >= 7}, ".png"), 30)
+    assert [volume_of(mask) for mask in found.series.masks] == [0, (GAP < 5).sum(), (GAP < 7).sum()]
+    assert {"background", "empty-scan"} <= set(by_kind(found.warnings))
+
+
 def test_several_labels_are_reported_unless_chosen():
     scans = saved({day: np.where(r > GAP, 4, 3 * (GAP < 10)) for day, r in ((0, 8), (9, 6))})
     assert "several-labels" in by_kind(plan(scans, 20).warnings)

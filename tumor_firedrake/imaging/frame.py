@@ -72,11 +72,13 @@ class Frame:
         world: bool = True,
         subject: Subject = TUMOR,
         may_be_empty: bool = False,
+        floating: bool = False,
     ) -> MaskFile:
         """Read a mask in this frame. Only without a reference do its own keys place it.
 
         `world` then says whether a scan lies at its own coordinates, as for `MaskFile`. `subject`
-        gives the words of its messages, and `may_be_empty` admits a mask with nothing in it.
+        gives the words of its messages, and `may_be_empty` admits a mask with nothing in it. The
+        caller will itself move a mask that is `floating`, which may then be a picture of any shape.
         """
         like = self.reference
         if like is None:
@@ -101,9 +103,15 @@ class Frame:
             may_be_empty=may_be_empty,
         )
         try:
-            self._check_compatible(mask.image)
+            self._check_compatible(mask.image, floating)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        if floating:
+            mask.warnings = [one for one in mask.warnings if one.kind != "unregistered"]
+            is_measured = mask.spacing and like.spacing
+            if not (mask.image.located or is_measured or mask.image.shape == like.image.shape):
+                text = f"its shape is not that of {like.path.name}, but its pixels count as equal"
+                mask.warnings.append(WarningText("unregistered", text).about(path.name))
         return mask
 
     def place(self, image: Image, values: Array, outside: ArrayLike) -> MapFile:
@@ -169,7 +177,7 @@ class Frame:
         rows = flat[:2, :2] @ np.linalg.pinv(np.delete(volume[:3, :3], axis, axis=1))
         return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
-    def _check_compatible(self, image: Image) -> None:
+    def _check_compatible(self, image: Image, floating: bool = False) -> None:
         """Refuse an image whose place beside the reference cannot be known."""
         assert self.reference is not None
         own = self.reference.image
@@ -179,7 +187,8 @@ class Frame:
                 f"it cannot be placed beside {name}, since only one of them lies in a scanner's "
                 "frame; save both as NIfTI or NRRD, or both as pictures or arrays"
             )
-        has_own_place = image.located or self.reference.centred_affine(image) is not None
+        is_centred = self.reference.centred_affine(image) is not None
+        has_own_place = floating or image.located or is_centred
         if len(image.shape) != len(own.shape) or not (has_own_place or image.shape == own.shape):
             a, b = (" × ".join(map(str, one.shape)) for one in (image, own))
             raise InputError(

@@ -29,7 +29,7 @@ class Segmentation:
         max_voxels: the size beyond which it is refused.
         later: whether the options were given for another file, whose `channel` this one may lack.
         subject: what the object is, for the messages.
-        may_be_empty: whether all of `options.labels` may be absent.
+        may_be_empty: whether all of `options.labels` may be absent, and a picture be blank.
 
     Attributes:
         inside: whether each pixel belongs to the object.
@@ -202,6 +202,9 @@ class Segmentation:
             foreground.rule = "the stronger half of a soft picture"
             foreground.labels = []
         foreground.warnings += warnings
+        if picture and self._may_be_empty and options.invert is None and foreground.inside.all():
+            foreground = Foreground(np.zeros_like(foreground.inside))
+            foreground.warn("background", "it is of one colour, which is read as the background")
         if picture and picture.lossy and 0 < np.ptp(shade) <= 32:
             foreground.warn("lossy", "lossy compression spoils such faint labels; save them as PNG")
         return foreground, values

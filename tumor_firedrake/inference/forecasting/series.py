@@ -119,7 +119,7 @@ class Series:
         domain = tables["domain"] | {"mask": str(frame_file)}
         self.organ, _ = read_organ(domain, _find, self.limits, self.units, True)
         self.is_aligned = checks.flag("align", request.align)
-        self.masks = _read_scans(files, tables["initial"], self.organ)
+        self.masks = _read_scans(files, tables["initial"], self.organ, self.is_aligned)
         if self.is_aligned:
             self.masks = aligned(self.masks, self.latest_tumor())
         self.room: float | None = None
@@ -296,13 +296,21 @@ def _fill_in_frame(
     return namesake
 
 
-def _read_scans(files: Sequence[Path], initial: Tables, organ: Organ) -> list[MaskFile]:
-    """The masks in the organ's frame, by the keys of [initial]. Some must show a tumor."""
+def _read_scans(
+    files: Sequence[Path], initial: Tables, organ: Organ, align: bool
+) -> list[MaskFile]:
+    """The masks in the organ's frame, by the keys of [initial]. Some must show a tumor.
+
+    With `align`, those before the latest tumor need no place of their own.
+    """
     with inside("initial", "file"):
         keys = {key: value for key, value in initial.items() if key != "nutrient"}
         only(keys, SHAPE_KEYS["mask"], "a scan")
         options = MaskOptions(**without_placement(keys, organ))
-    masks = [organ.frame.mask(file, options, may_be_empty=True) for file in files]
+    masks: list[MaskFile] = []
+    for file in reversed(files):
+        floating = align and not all(later.is_empty for later in masks)
+        masks.insert(0, organ.frame.mask(file, options, may_be_empty=True, floating=floating))
     if all(mask.is_empty for mask in masks):
         try:
             organ.frame.mask(files[-1], options)
