@@ -109,7 +109,9 @@ def test_outlines_that_do_not_overlap_still_give_a_speed():
 def test_each_tissue_gets_its_speed():
     masks = {day: 4 + day * np.where(X > 20, 1.0, 0.4) > GAP for day in (0, 3, 6)}
     tissue = save(Path("tissues.npy"), 1 + (X > 20))
-    rates = forecast(saved(masks), 8, "out", tissue=tissue)["rates"]
+    account = forecast(saved(masks), 8, "out", tissue=tissue)
+    rates = account["rates"]
+    assert abs(account["scans"][-1]["fit"]["volume_error"]) < 0.1
     assert rates["tissue label_2"]["value"] > 1.6 * rates["tissue label_1"]["value"]
     assert set(load_case("out/forecast.toml").parameters.proliferation.values) > {"label_2"}
 
@@ -348,5 +350,6 @@ def test_two_ranks_forecast_as_one_does(tmp_path):
     out = MPI.COMM_WORLD.bcast(tmp_path / "out")
     together = forecast(scans, 7, out, **keys)
     assert together["volume"] == pytest.approx(alone["volume"], rel=0.01)
-    assert together["rates"]["speed"] == pytest.approx(alone["rates"]["speed"], rel=0.01)
+    for name, rate in alone["rates"].items():
+        assert together["rates"][name]["value"] == pytest.approx(rate["value"], rel=0.01)
     assert np.load(out / "forecast_mask.npy").sum() == together["volume"]["forecast"]

@@ -17,7 +17,7 @@ or one that falls faster than any slowing explains.
 The model starts no lesion. After an empty scan the error is therefore min(v Δt − R, 0): what is
 seen next has had at most Δt to grow.
 
-Radii cannot tell tissues apart. So with tissues the distances between the outlines count too.
+Radii cannot tell tissues apart. So for their factors the distances between the outlines count too.
 """
 
 import math
@@ -67,17 +67,13 @@ class Likelihood:
 
     Its methods take `ends`: u at the end of each interval, as the model has it, and the `speed` v.
 
-    Args:
-        by_outline: whether the distances between the outlines count, beside the radii.
-
     Attributes:
         intervals: their number.
     """
 
-    def __init__(self, runs: IntervalRuns, series: Series, count: int, by_outline: bool) -> None:
+    def __init__(self, runs: IntervalRuns, series: Series, count: int) -> None:
         self.intervals = count - 1
         self._runs = runs
-        self._by_outline = by_outline
         self._dimension = series.dimension
         self._pixel = series.pixel
         self._is_empty = np.array([mask.is_empty for mask in series.masks[:count]])
@@ -113,16 +109,18 @@ class Likelihood:
         rise = 0.0 if self._is_dosed else self.trend(ends, speed, noise)
         return replace(noise, drift=min(max(roughness / _ROUGH, rise / _RISING), 1.0))
 
-    def residuals(self, ends: Sequence[Array], speed: float, noise: Noise) -> Array:
+    def residuals(
+        self, ends: Sequence[Array], speed: float, noise: Noise, by_outline: bool
+    ) -> Array:
         """The whitened residuals, which are independent and have variance 1.
 
-        The first `intervals` of them are L⁻¹e, with the Cholesky factor C = LLᵀ. If the outlines
-        count, arsinh(g / (√2 jitter)) follows for each gap g. That is a robust loss, which grows
-        only logarithmically for outliers. Each outline weighs as much as its independent patches.
+        The first `intervals` of them are L⁻¹e, with the Cholesky factor C = LLᵀ. With
+        `by_outline`, arsinh(g / (√2 jitter)) follows for each gap g. That is a robust loss, which
+        grows only logarithmically for outliers. Each outline weighs as its independent patches do.
         """
         errors = self._errors(ends, speed)
         parts = [np.linalg.solve(np.linalg.cholesky(self._covariance(noise)), errors)]
-        if self._by_outline:
+        if by_outline:
             for gaps in self._gaps(ends):
                 weight = math.sqrt(_PATCHES[self._dimension] / len(gaps))
                 parts.append(weight * np.arcsinh(gaps / (math.sqrt(2) * noise.jitter)))

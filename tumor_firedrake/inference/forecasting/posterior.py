@@ -79,6 +79,9 @@ class GaussNewton:
     is estimated at the start and held, so that the costs of all iterates compare. Only if no rates
     explain the radii does a last descent let the speed drift.
 
+    Tissues' factors are fitted first, by radii and outlines, and then the other rates by the radii
+    alone. Outlines would bias those: the model's errors of shape are least if nothing moves.
+
     Making one runs the `guess` of x, and raises StepFailure if that fails. `report` gets the rates
     and the cost at the start and after each iteration.
     """
@@ -97,15 +100,23 @@ class GaussNewton:
         self._rates = rates
         self._prior = prior
         self._report = report
-        has_tissues = any(name.startswith("tissue") for name in prior.names)
-        self._likelihood = Likelihood(runs, series, count, by_outline=has_tissues)
+        self._is_tissue = np.array([name.startswith("tissue") for name in prior.names], dtype=bool)
+        self._likelihood = Likelihood(runs, series, count)
+        self._by_outline = bool(self._is_tissue.any())  # whether the tissues are being fitted
         ends = self._ends(guess)
         self._noise = self._likelihood.estimate_noise(ends, self._speed(guess))
         self._start = self._iterate(guess, ends)
 
     def solve(self) -> Posterior:
         """Iterate. A trial step may fail, but a run for the Jacobian raises StepFailure."""
-        best, jacobian, converged = self._descend(self._start)
+        start = self._start
+        of_tissues = np.zeros((self._likelihood.intervals, len(start.x)))
+        has_tissues_converged = True
+        if self._by_outline:
+            start, of_tissues, has_tissues_converged = self._descend(start)
+            self._by_outline = False
+            start = self._iterate(start.x, start.ends)
+        best, jacobian, converged = self._descend(start)
         slowed = self._strongly_slowed(best)
         if slowed is not None:
             best, jacobian, converged = self._descend(slowed)
@@ -114,21 +125,24 @@ class GaussNewton:
             self._prior = self._prior.centred_on(best.x)
             self._noise = replace(self._noise, drift=1.0)
             best, jacobian, converged = self._descend(self._iterate(best.x, best.ends))
-        return self._laplace_approximation(best, jacobian, converged)
+        jacobian = of_tissues + np.pad(jacobian, ((0, len(of_tissues) - len(jacobian)), (0, 0)))
+        return self._laplace_approximation(best, jacobian, converged and has_tissues_converged)
 
     def _descend(self, current: _Iterate) -> tuple[_Iterate, Array, bool]:
-        """The last iterate from this one, the latest Jacobian, and whether the test was met."""
-        jacobian = np.zeros((self._likelihood.intervals, 0))
-        converged = not self._prior.names  # if the user has set them all
+        """The last iterate from this one, the latest Jacobian, and whether the test was met.
+
+        The Jacobian is 0 in the rates that are held.
+        """
+        free = self._is_tissue if self._by_outline else ~self._is_tissue
+        jacobian = np.zeros((len(current.residuals), len(free)))
+        converged = not free.any()  # if the user has set them all
         self._report(self._prior.by_name(current.x), current.cost)
         for _ in range(_MAX_ITERATIONS):
             if converged:
                 break
-            jacobian = backward_jacobian(
-                self._residuals, current.x, current.residuals, _DIFFERENCE_STEP
-            )
+            jacobian[:, free] = self._jacobian(current, free)
             variances = self._prior.variances(current.x)
-            deviations = current.x - self._prior.location
+            deviations = np.where(free, current.x - self._prior.location, 0.0)
             hessian = jacobian.T @ jacobian + np.diag(1 / variances)
             gradient = jacobian.T @ current.residuals + deviations / variances
             step = -np.linalg.solve(hessian, gradient)
@@ -210,10 +224,17 @@ class GaussNewton:
         values = self._rates.case_values(self._prior.by_name(x))
         return [self._runs.end(k, values) for k in range(self._likelihood.intervals)]
 
-    def _residuals(self, x: Array) -> Array:
-        return self._likelihood.residuals(self._ends(x), self._speed(x), self._noise)
+    def _jacobian(self, at: _Iterate, free: Array) -> Array:
+        """∂r/∂x in the `free` rates."""
+
+        def residuals(values: Array) -> Array:
+            x = at.x.copy()
+            x[free] = values
+            return self._iterate(x, self._ends(x)).residuals
+
+        return backward_jacobian(residuals, at.x[free], at.residuals, _DIFFERENCE_STEP)
 
     def _iterate(self, x: Array, ends: list[Array]) -> _Iterate:
-        residuals = self._likelihood.residuals(ends, self._speed(x), self._noise)
+        residuals = self._likelihood.residuals(ends, self._speed(x), self._noise, self._by_outline)
         cost = float(residuals @ residuals + self._prior.minus_two_log(x))
         return _Iterate(x, ends, residuals, cost)
