@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from masks import radius, save
+from mpi4py import MPI
 from PIL import Image
 from scipy.ndimage import find_objects
 from series_files import GAP, SHAPE, X, Y, by_kind, dice, radiation, result, saved
@@ -108,7 +109,9 @@ def test_outlines_that_do_not_overlap_still_give_a_speed():
 def test_each_tissue_gets_its_speed():
     masks = {day: 4 + day * np.where(X > 20, 1.0, 0.4) > GAP for day in (0, 3, 6)}
     tissue = save(Path("tissues.npy"), 1 + (X > 20))
-    rates = forecast(saved(masks), 8, "out", tissue=tissue)["rates"]
+    account = forecast(saved(masks), 8, "out", tissue=tissue)
+    rates = account["rates"]
+    assert abs(account["scans"][-1]["fit"]["volume_error"]) < 0.1
     assert rates["tissue label_2"]["value"] > 1.6 * rates["tissue label_1"]["value"]
     assert set(load_case("out/forecast.toml").parameters.proliferation.values) > {"label_2"}
 
@@ -141,7 +144,7 @@ def test_dated_volumes_with_two_schedules():
 def test_response_is_fitted_across_a_resection_and_a_course():
     """The radius grows by 0.3 a day. Radiation halves the tumor, and so does the cut.
 
-    Alpha would be 0.115 if all that dies left at once. It is more, since the inside grows again.
+    The tumor closes up over what dies, so alpha is near the ln 2 / 6 Gy that halves a volume.
     """
     left = X < 20.3
     save(Path("cut.npy"), ~left)
@@ -152,7 +155,10 @@ def test_response_is_fitted_across_a_resection_and_a_course():
     masks = {0: GAP < 7, 10: GAP < 10, 14: GAP < 7.9}
     account = forecast(saved(masks), 20, "out", treatment="plan.toml")
     assert account["scans"][-1]["fit"]["dice"] > 0.9
-    assert 0.115 < account["parameters"]["treatment.2.alpha"]["value"] < 0.2
+    halving = np.log(2) / 6
+    assert account["parameters"]["treatment.2.alpha"]["value"] == pytest.approx(halving, rel=0.1)
+    response = account["rates"]["response to radiation"]
+    assert 1 < response["low"] < halving / 0.06 < response["high"]
     assert dice(result(), (GAP < 9.7) & left) > 0.9
 
 
@@ -256,7 +262,9 @@ def test_slight_dose_makes_a_slight_difference():
 
 
 @pytest.mark.slow
-def test_cropped_scans_give_the_forecast_of_whole_ones():
+@pytest.mark.parametrize("has_organ", [False, True])
+def test_cropped_scans_give_the_forecast_of_whole_ones(has_organ):
+    organ = save(Path("organ.nii.gz"), (GAP < 15).astype("u1")[..., None]) if has_organ else None
     whole = {0: GAP < 6, 3: GAP < 8}
     cropped = {}
     for day, mask in whole.items():
@@ -267,8 +275,8 @@ def test_cropped_scans_give_the_forecast_of_whole_ones():
             Path(f"cropped_{day}.nii.gz"), mask[box].astype("u1")[..., None], affine
         )
     scans = saved({day: mask.astype("u1")[..., None] for day, mask in whole.items()}, ".nii.gz")
-    expected = forecast(scans, 7, "whole")
-    account = forecast(cropped, 7, "out")
+    expected = forecast(scans, 7, "whole", organ=organ)
+    account = forecast(cropped, 7, "out", organ=organ)
     assert account["volume"] == pytest.approx(expected["volume"], rel=0.01)
     assert "beyond-scan" in by_kind(account["warnings"])
     assert "beyond-scan" not in by_kind(expected["warnings"])
@@ -284,10 +292,9 @@ def test_small_lesion_beside_a_large_tumor_grows_on():
     large = radius((96, 96), (36, 36))
     small = radius((96, 96), (80, 80))
     scans = saved({0: (large < 23.5) | (small < 2.2), 30: (large < 25) | (small < 3)})
-    warnings = forecast(scans, 60, "out")["warnings"]
-    assert result()[small < 3].all() and not {"small-lesions", "lost-lesions"} & {
-        *by_kind(warnings)
-    }
+    kinds = by_kind(forecast(scans, 60, "out")["warnings"])
+    assert result()[small < 3].all()
+    assert "small-lesions" not in kinds and "lost-lesions" not in kinds
 
 
 def test_lesion_that_the_cells_lose_is_named():
@@ -332,3 +339,17 @@ def test_aligned_scans_fit_as_registered_ones_do():
     account = json.loads(Path("out/forecast.json").read_text())
     assert account["aligned"] and account["self_test"]["forecast"]["dice"] > 0.95
     assert dice(result(), GAP < 11) > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_two_ranks_forecast_as_one_does(tmp_path):
+    scans = saved({0: GAP < 7, 2: GAP < 8, 4: GAP < 8.3})  # each rank in a folder of its own
+    keys = {"treatment": radiation("rt.toml", [3, 5])}
+    alone = forecast(scans, 7, "alone", **keys, comm=MPI.COMM_SELF)
+    out = MPI.COMM_WORLD.bcast(tmp_path / "out")
+    together = forecast(scans, 7, out, **keys)
+    assert together["volume"] == pytest.approx(alone["volume"], rel=0.01)
+    for name, rate in alone["rates"].items():
+        assert together["rates"][name]["value"] == pytest.approx(rate["value"], rel=0.01)
+    assert np.load(out / "forecast_mask.npy").sum() == together["volume"]["forecast"]

@@ -4,6 +4,7 @@ import logging
 import time
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -39,6 +40,15 @@ def test_warnings_and_the_estimate_come_before_any_run(monkeypatch, caplog):
         assert words in caplog.text
     assert "2 doses of 2 Gy from day 20 to day 21" in caplog.text
     assert caplog.messages[-1].startswith("Estimated time: about")
+
+
+def test_header_that_contradicts_itself_is_reported_before_any_run():
+    for day in (0, 10):
+        image = nibabel.Nifti1Image(GROWING[day].astype("u1")[..., None], np.eye(4))
+        image.header["pixdim"][1:4] = 2
+        nibabel.save(image, f"{day}.nii.gz")
+    warnings = plan({0: "0.nii.gz", 10: "10.nii.gz"}, 20).warnings
+    assert any("0.nii.gz" in text and "disagree" in text for text in warnings)
 
 
 def test_estimate_grows_with_the_work():
@@ -153,6 +163,39 @@ def test_each_picture_keeps_its_own_size_of_pixel():
     areas = [volume_of(mask) for mask in found.series.masks]
     assert areas == pytest.approx(np.pi * np.square([0.05, 0.08]), rel=0.05)
     assert "field_of_view" not in " ".join([*found.warnings, *found.describe()])
+
+
+def test_aligned_pictures_may_be_cropped_each_in_its_own_way():
+    masks = {0: (GAP < 6)[12:30, 5:], 10: GAP < 8}
+    scans = saved(masks, ".png")
+    with pytest.raises(InputError, match="must share their grid"):
+        plan(scans, 20)
+    found = plan(scans, 20, align=True)
+    first, last = found.series.masks
+    assert volume_of(first) == masks[0].sum()
+    assert first.centroid == pytest.approx(last.centroid)
+    assert "pixels count as equal" in by_kind(found.warnings)["unregistered"]
+
+
+def test_aligned_micrographs_keep_their_sizes_whatever_their_shapes():
+    for day, size, pixel, shape in (
+        (0, 50, 5, (30, 44)),
+        (1, 60, 10, (25, 20)),
+        (2, 80, 10, SHAPE),
+    ):
+        mask = 255 * (radius(shape) < size / pixel).astype("u1")
+        keys = {"resolution": (1e4 / pixel, 1e4 / pixel), "resolutionunit": "CENTIMETER"}
+        tifffile.imwrite(f"{day}.tif", mask, **keys)
+    found = plan({day: f"{day}.tif" for day in range(3)}, 4, align=True)
+    areas = [volume_of(mask) for mask in found.series.masks]
+    assert areas == pytest.approx(np.pi * np.square([0.05, 0.06, 0.08]), rel=0.05)
+    assert found.warnings == []
+
+
+def test_blank_white_picture_is_an_empty_scan():
+    found = plan(saved({0: GAP >= 0, 10: GAP >= 5, 20: GAP >= 7}, ".png"), 30)
+    assert [volume_of(mask) for mask in found.series.masks] == [0, (GAP < 5).sum(), (GAP < 7).sum()]
+    assert {"background", "empty-scan"} <= set(by_kind(found.warnings))
 
 
 def test_several_labels_are_reported_unless_chosen():

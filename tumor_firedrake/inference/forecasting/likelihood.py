@@ -11,12 +11,13 @@ opposite signs. The rest is the model's. The true speed scatters about v by a fr
 from its last value as a random walk and along a trend. sᵢ is the time from the middle of an
 interval to the last scan, over the span of all scans. So the latest intervals count most. That
 drift has a weight λ from 0 to 1, since it must not hide what the model can explain: a smooth tumor
-that slows, or a response to treatment. Rough outlines call for it, and so does a speed that rises.
+that slows, or a response to treatment. Rough outlines call for it, and so does a speed that rises,
+or one that falls faster than any slowing explains.
 
 The model starts no lesion. After an empty scan the error is therefore min(v Δt − R, 0): what is
 seen next has had at most Δt to grow.
 
-Radii cannot tell tissues apart. So with tissues the distances between the outlines count too.
+Radii cannot tell tissues apart. So for their factors the distances between the outlines count too.
 """
 
 import math
@@ -24,6 +25,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...shapes.scales import ball_radius, radius_of
 from ...support.data import Array
@@ -40,6 +42,7 @@ _WALK = 0.5  # ω
 _TREND = 0.6  # g
 _ROUGH = 0.04  # the jitter beyond the pixels' own, in radii, at which λ is 1
 _RISING = 0.2  # the trend γ at which λ is 1
+_SIGNIFICANCE = 0.01  # at which the radii reject a fit
 
 
 @dataclass(frozen=True)
@@ -64,17 +67,13 @@ class Likelihood:
 
     Its methods take `ends`: u at the end of each interval, as the model has it, and the `speed` v.
 
-    Args:
-        by_outline: whether the distances between the outlines count, beside the radii.
-
     Attributes:
         intervals: their number.
     """
 
-    def __init__(self, runs: IntervalRuns, series: Series, count: int, by_outline: bool) -> None:
+    def __init__(self, runs: IntervalRuns, series: Series, count: int) -> None:
         self.intervals = count - 1
         self._runs = runs
-        self._by_outline = by_outline
         self._dimension = series.dimension
         self._pixel = series.pixel
         self._is_empty = np.array([mask.is_empty for mask in series.masks[:count]])
@@ -110,20 +109,29 @@ class Likelihood:
         rise = 0.0 if self._is_dosed else self.trend(ends, speed, noise)
         return replace(noise, drift=min(max(roughness / _ROUGH, rise / _RISING), 1.0))
 
-    def residuals(self, ends: Sequence[Array], speed: float, noise: Noise) -> Array:
+    def residuals(
+        self, ends: Sequence[Array], speed: float, noise: Noise, by_outline: bool
+    ) -> Array:
         """The whitened residuals, which are independent and have variance 1.
 
-        The first `intervals` of them are L⁻¹e, with the Cholesky factor C = LLᵀ. If the outlines
-        count, arsinh(g / (√2 jitter)) follows for each gap g. That is a robust loss, which grows
-        only logarithmically for outliers. Each outline weighs as much as its independent patches.
+        The first `intervals` of them are L⁻¹e, with the Cholesky factor C = LLᵀ. With
+        `by_outline`, arsinh(g / (√2 jitter)) follows for each gap g. That is a robust loss, which
+        grows only logarithmically for outliers. Each outline weighs as its independent patches do.
         """
         errors = self._errors(ends, speed)
         parts = [np.linalg.solve(np.linalg.cholesky(self._covariance(noise)), errors)]
-        if self._by_outline:
+        if by_outline:
             for gaps in self._gaps(ends):
                 weight = math.sqrt(_PATCHES[self._dimension] / len(gaps))
                 parts.append(weight * np.arcsinh(gaps / (math.sqrt(2) * noise.jitter)))
         return np.concatenate(parts)
+
+    def needs_drift(self, residuals: Array, noise: Noise) -> bool:
+        """Whether a χ² test on the untreated radii rejects a fit that more drift could mend."""
+        if noise.drift >= 1 or self._is_dosed or self.intervals < 2:
+            return False
+        of_radii = residuals[: self.intervals]
+        return bool(of_radii @ of_radii > chdtri(self.intervals, _SIGNIFICANCE))
 
     def trend(self, ends: Sequence[Array], speed: float, noise: Noise) -> float:
         """γ, the relative change of the speed over the scans' span that the model leaves out.
