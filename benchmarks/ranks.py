@@ -4,7 +4,8 @@ python benchmarks/ranks.py [memory] [weak] [speed]
 
 The run is an octant of a growing ball under GLSS, with remeshes, snapshots, a checkpoint and
 final.npz. Memory is the peak of the busiest rank, less that of a tiny run in the same process.
-That run has three steps, and remeshes before each but the first.
+The run for the memory has three steps, and remeshes before each but the first. Its steps are ten
+times as long as those for the speed, so that GMRES fills its basis.
 Ranks may be oversubscribed for that, but `speed` needs two idle cores.
 """
 
@@ -34,6 +35,8 @@ def work(folder: str, cells: int, steps: int) -> None:
     def run(name: str, cells: int, levels: int, steps: int) -> list:
         """The interface moves by a twentieth of a fine cell in each step."""
         size = 1 / cells / 2**levels
+        is_brief = steps < 20
+        proliferation = 0.5 if is_brief else 5.0
         keys = {
             "domain.lower": [0, 0, 0],
             "domain.upper": [1, 1, 1],
@@ -41,14 +44,14 @@ def work(folder: str, cells: int, steps: int) -> None:
             "domain.symmetry": ["x", "y", "z"],
             "initial": '{shape="balls", centers=[[0, 0, 0]], radii=[0.6]}',
             "parameters.epsilon": 1.05 * size,
-            "parameters.proliferation": 0.5,
+            "parameters.proliferation": proliferation,
             "parameters.chemotaxis": 0,
             "refinement.levels": levels,
             "refinement.padding": 2,
-            "refinement.every_step": steps < 20,
+            "refinement.every_step": is_brief,
             "time.scheme": "second_order",
-            "time.step": size / 2,
-            "time.end": 1e3,
+            "time.step": size / (4 * proliferation),
+            "time.end": 1.0,
             "output.every": max(steps // 2, 1),
         }
         text = {key: x if isinstance(x, str) else json.dumps(x) for key, x in keys.items()}

@@ -23,7 +23,6 @@ from rival.outline import outline_of
 from tumor_firedrake.accuracy.outlines import separation
 from tumor_firedrake.meshing.geometry import distances_to
 from tumor_firedrake.output import fields
-from tumor_firedrake.verification import pieces
 
 BENCHMARKS = Path(__file__).resolve().parent
 CHECKOUT = BENCHMARKS.parent
@@ -46,11 +45,14 @@ class Race(NamedTuple):
 
 
 def disc_in_box(side: int) -> Race:
-    """One small tumor in the box [−side, side]². The rival's cells are those for `hknz_three`."""
+    """One small tumor in the box [−side, side]². The rival's cells are those for `hknz_three`.
+
+    Without the cutoff the whole healthy phase would begin to grow, and the box would matter.
+    """
     keys = f"domain.lower=[-{side},-{side}] domain.upper=[{side},{side}] time.end=0.02"
-    keys += " initial.centers=[[0,0]] initial.radii=[0.15]"
+    keys += " initial.centers=[[0,0]] initial.radii=[0.15] parameters.cutoff=0.1"
     rival = f"disc --side {side} --cells {128 * side} --step 2e-4"
-    return Race("hknz_three", keys, rival, "disc --side 2 --cells 640 --step 1e-5 --double")
+    return Race("hknz_three", keys, rival, "disc --side 4 --cells 1024 --step 4e-5")
 
 
 RACES = {
@@ -70,12 +72,12 @@ RACES = {
         "hknz_two_3d --cells 96 --step 4e-5",
     ),
     "cassini_3d": Race("glss_cassini_3d", f"{OCTANT} time.end=0.1", None, "revolved"),
-    **{f"disc_{side}": disc_in_box(side) for side in (2, 4, 8, 16)},
+    **{f"disc_{side}": disc_in_box(side) for side in (4, 8, 16)},
 }
 
 
-def timed(code: Path, *arguments: object) -> tuple[float, float]:
-    """The CPU seconds that Python takes on one core, and its peak memory in GB."""
+def timed(code: Path, *arguments: object) -> float:
+    """The CPU seconds that Python takes on one core."""
     core = max(os.sched_getaffinity(0))
     command = ["taskset", "-c", str(core), sys.executable, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(code), "OMP_NUM_THREADS": "1"}
@@ -86,16 +88,16 @@ def timed(code: Path, *arguments: object) -> tuple[float, float]:
         if process.returncode:
             log.seek(0)
             raise SystemExit(log.read().decode())
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    return usage.ru_utime + usage.ru_stime
 
 
-def run_package(code: Path, race: Race, out: Path, *flags: str) -> tuple[float, float]:
+def run_package(code: Path, race: Race, out: Path, *flags: str) -> float:
     keys = [f"--set={key}" for key in race.keys.split()]
     command = ["-m", "tumor_firedrake", "run", race.case, "--out", out, "--overwrite", "--no-plot"]
     return timed(code, *command, *keys, *flags)
 
 
-def run_rival(arguments: str, out: Path) -> tuple[float, float]:
+def run_rival(arguments: str, out: Path) -> float:
     return timed(BENCHMARKS, "-m", "rival", *arguments.split(), "--out", out)
 
 
@@ -116,6 +118,8 @@ def finer_run(race: Race, out: Path) -> Path:
 
 def outline(result: Path, race: Race, snapshot: int = -1) -> np.ndarray:
     """That of either side. A body of revolution is turned about the x axis into the half plane."""
+    from tumor_firedrake.verification import pieces  # it starts PETSc, which reads the flags
+
     if result.suffix == ".npz":
         return outline_of(result)
     found = pieces(fields.read_snapshot(result, fields.read_index(result)[snapshot]))
@@ -145,11 +149,11 @@ def run_race(name: str, codes: dict[str, Path], out: Path) -> None:
         file = out / f"{name}_rival.npz"
         results["rival"] = file, min(run_rival(race.rival, file) for _ in range(2))
 
-    start, (ours, _) = results["package"]
+    start, ours = results["package"]
     print(f"{name}: the outline moves {distance(outline(start, race, 0), truth):.3g}")
-    for side, (result, (seconds, memory)) in results.items():
+    for side, (result, seconds) in results.items():
         error = distance(outline(result, race), truth)
-        cost = f"{seconds:.1f} s, {seconds / ours:.3g} of the package's; {memory:.2f} GB"
+        cost = f"{seconds:.1f} s, {seconds / ours:.3g} of the package's"
         print(f"  {side}: {cost}; error {error:.2g}", flush=True)
 
 
@@ -159,6 +163,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(RACES)}")
     parser.add_argument("--against", metavar="COMMIT")
     given = parser.parse_args()
+    del sys.argv[1:]
     given.out.mkdir(parents=True, exist_ok=True)
     codes = {"package": CHECKOUT}
     with tempfile.TemporaryDirectory() as other:

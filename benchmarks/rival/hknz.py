@@ -20,13 +20,17 @@ _FFT_FROM = 400  # cells along an axis, below which a product of matrices is as 
 
 
 class Balls(NamedTuple):
-    """Round tumors in the box [−side, side] along each axis, with σ = 1 at first."""
+    """Round tumors in the box [−side, side] along each axis, with σ = 1 at first.
+
+    The growth is p(u) = p₀ max(1 − u² − θ, 0), with the `cutoff` θ.
+    """
 
     epsilon: float
     end: float
     centres: Sequence[Sequence[float]]
     radii: Sequence[float]
     side: float = 1.0
+    cutoff: float = 0.0
 
 
 def transforms(shape: Sequence[int], real: type) -> tuple[Transform, Transform]:
@@ -86,9 +90,9 @@ def solve(case: Balls, cells: int, step: float, real: type) -> np.ndarray:
 
         u = back(U + ratio * dU)
         drive = back(DRIVE + ratio * dDRIVE)
-        well = 1 - u * u
+        well = (1 - case.cutoff) - u * u
         drive *= np.maximum(well, 0)
-        well += _SHIFT
+        well += _SHIFT + case.cutoff
         well *= u
         FORCE = forward(well)
         FORCE *= -1 / epsilon
