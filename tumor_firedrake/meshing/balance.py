@@ -1,17 +1,21 @@
-"""Sharing a mesh among the ranks, by ParMETIS or PT-Scotch on the graph of its vertices."""
+"""Sharing a mesh among the ranks, by ParMETIS or PT-Scotch on a graph of its vertices."""
 
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..support.data import Array
 from ..support.forest import StarForest
+from ..support.ranks import rows_before
 from .cells import longest_edges
+from .geometry import search_tree
 from .part import Part
 
 _FEWEST_VERTICES = 8  # for each rank: the partitioners fail on smaller graphs
+_GROUPS = 2000  # of vertices for each rank, which are enough for the partitioner to choose from
 _IMBALANCE = 1.25  # of the cells, up to which a mesh that will be refined further stays as it is
 _FEW_CELLS = 5000  # on the busiest rank, which are not worth moving
 
@@ -51,10 +55,10 @@ def _ranks_of_vertices(part: Part) -> Array:
     total = comm.allreduce(len(own))
     if total < _FEWEST_VERTICES * comm.size:
         return np.zeros(len(part.ids), dtype=np.int32)
-    numbers = part.numbered(own)
+    numbers, groups = _groups(part, own, max(total // (_GROUPS * comm.size), 1))
 
     # The partitioners want rows on every rank, so the graph is shared evenly.
-    starts = total * np.arange(comm.size + 1) // comm.size
+    starts = groups * np.arange(comm.size + 1) // comm.size
     graph = _graph(part, numbers, starts)
     partitioning = PETSc.MatPartitioning().create(comm)
     partitioning.setType("parmetis" if PETSc.Sys.hasExternalPackage("parmetis") else "ptscotch")
@@ -68,15 +72,29 @@ def _ranks_of_vertices(part: Part) -> Array:
         return forest.broadcast(ranks)
 
 
+def _groups(part: Part, own: Array, size: int) -> tuple[Array, int]:
+    """For each vertex the number of a group of `size` nearby ones, and the number of groups.
+
+    Partitioning the vertices themselves would take a third of a remesh.
+    """
+    nearby = own[search_tree(part.grid.points[own], leafsize=max(size // 4, 1)).indices]
+    count = -(-len(own) // size)
+    numbers = np.full(len(part.ids), -1, dtype=np.int64)
+    numbers[nearby] = rows_before(count, part.comm) + np.arange(len(own)) // size
+    return part.combine(numbers, MPI.MAX), part.comm.allreduce(count)
+
+
 def _graph(part: Part, numbers: Array, starts: Array) -> PETSc.Mat:
-    """The matrix with an entry for each two vertices of a cell. Its rows split at `starts`."""
+    """The matrix with an entry for each two groups that meet in a cell, split at `starts`."""
     comm = part.comm
+    numbers, group_of_vertex = np.unique(numbers, return_inverse=True)
     count = len(numbers)
-    cells = part.grid.cells
-    ones = np.ones(len(cells), dtype=bool)
+    cells = group_of_vertex.astype(np.int32)[part.grid.cells]
     pairs = sp.csr_array((count, count), dtype=bool)
     for a, b in combinations(cells.T, 2):
-        pairs = pairs + sp.csr_array((ones, (a, b)), shape=(count, count))
+        differ = a != b
+        entries = differ[differ], (a[differ], b[differ])
+        pairs = pairs + sp.csr_array(entries, shape=(count, count))
     edges = numbers.astype(PETSc.IntType)[np.column_stack((pairs + pairs.T).nonzero())]
 
     homes = np.searchsorted(starts, edges[:, 0], side="right") - 1

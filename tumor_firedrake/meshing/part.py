@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..support.data import Array, Grid
 from ..support.forest import StarForest
 from ..support.ranks import rows_before, rows_of_rank
-from .cells import facets_in_cells
+from .cells import facets_in_cells, nodes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +95,11 @@ class Part:
 
 def _renumbered(cells: Array) -> tuple[Array, Array]:
     """The ids that some cells use, and the cells by their places among those."""
+    bound = cells.max(initial=0) + 1
+    if bound <= cells.size:  # a table of all ids is then no larger than the cells, and quicker
+        is_used = nodes_of(cells, bound)
+        return np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1)[cells]
     ids = np.unique(cells).astype(np.int64)
-    if len(ids) and ids[-1] == len(ids) - 1:
-        return ids, cells.astype(np.int32)
     return ids, np.searchsorted(ids, cells).astype(np.int32)
 
 
