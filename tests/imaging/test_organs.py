@@ -427,7 +427,8 @@ def test_calibration_warns_of_a_poor_fit_and_keeps_its_values_when_stopped(monke
 
     def keep_and_stop(self, values, misfit):
         keep(self, values, misfit)
-        signal.raise_signal(signal.SIGINT)
+        if misfit is not None:  # the first values are kept before they have been run
+            signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(FitProgress, "save_best", keep_and_stop)
     words = ["calibrate", "case.toml", "--observed", "2024-02-28=later.nii", "--fit", "mobility"]

@@ -44,10 +44,12 @@ def test_halving_keeps_linear_functions(cells):
 
 @pytest.mark.parallel([1, 2])
 def test_multigrid_gives_the_direct_answer_in_fewer_iterations():
-    cycled, plain = run(HKNZ), run(HKNZ, solver_parameters={"interleaved_multigrid": 0})
+    fine = partial(run, HKNZ, Box([0, 0], [1, 0.8], [75, 56]))
+    cycled = fine()
+    plain = fine(solver_parameters={"interleaved_multigrid": 0})
     assert preconditioner(cycled).getType() == "python"
     assert cycled.report.krylov < 0.6 * plain.report.krylov
-    assert distance(cycled.snapshot(), run(HKNZ, preset="direct").snapshot()) < 2e-6
+    assert distance(cycled.snapshot(), fine(preset="direct").snapshot()) < 2e-6
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ class ConfinedDistance:
         """The signed distance, positive in the tumor. Beyond `cutoff` it may be infinite."""
         euclidean = self.extended_mask.distance(points, cutoff)
         stride = self._shortest_path(1) - self._shortest_path(0)
-        most = math.ceil(min(cutoff / 2 / stride, _MOST_STEPS))
+        most = math.ceil(min(cutoff / stride, _MOST_STEPS))
         steps = _nearest_nonzero(self._step_table(most), points)
         bound = self._shortest_path(np.abs(steps))
         # A count that has stopped short of a point is no sign of a wall before it.
