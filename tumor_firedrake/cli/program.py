@@ -41,7 +41,7 @@ _WAIT_FOR_RANKS = 3.0  # seconds
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for bad input and 1 for a failed run."""
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    started = argparse.Namespace(started=time.monotonic())
+    arguments = argparse.Namespace(started=time.monotonic())
     world = _world()
     is_root = world is None or world.rank == 0
     try:
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if not is_root:
                 silence.enter_context(redirect_stdout(io.StringIO()))
                 silence.enter_context(redirect_stderr(io.StringIO()))
-            arguments = _parser().parse_args(_one_value_each(argv), started)
+            _parser().parse_args(_one_value_each(argv), arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
 

@@ -93,7 +93,7 @@ def _graph(part: Part, numbers: Array, starts: Array) -> PETSc.Mat:
     pairs = sp.csr_array((count, count), dtype=bool)
     for a, b in combinations(cells.T, 2):
         differ = a != b
-        entries = differ[differ], (a[differ], b[differ])
+        entries = np.ones(differ.sum(), dtype=bool), (a[differ], b[differ])
         pairs = pairs + sp.csr_array(entries, shape=(count, count))
     edges = numbers.astype(PETSc.IntType)[np.column_stack((pairs + pairs.T).nonzero())]
 

@@ -1,6 +1,7 @@
 """The sizes, sides and order of a grid's cells. Only NumPy here."""
 
 import math
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -15,16 +16,13 @@ _BATCH = 8192  # cells, whose corners fit in the cache
 def cell_sizes(points: Array, cells: Array) -> Array:
     """The side of the square or cube that each simplex would be cut from."""
     sizes = np.empty(len(cells))
-    axes = np.ascontiguousarray(points.T)
-    for start in range(0, len(cells), _BATCH):
-        corners = np.ascontiguousarray(cells[start : start + _BATCH].T, dtype=np.intp)
-        x, y, *z = (places[1:] - places[0] for places in (axis[corners] for axis in axes))
+    for batch, (x, y, *z) in _edges_in_batches(points, cells):
         if z:
             volumes = sum(z[0][i] * (x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2]) for i in range(3))
         else:
             volumes = x[0] * y[1] - y[0] * x[1]
-        sizes[start : start + _BATCH] = volumes
-    return np.cbrt(np.abs(sizes)) if len(axes) == 3 else np.sqrt(np.abs(sizes))
+        sizes[batch] = volumes
+    return np.cbrt(np.abs(sizes)) if points.shape[1] == 3 else np.sqrt(np.abs(sizes))
 
 
 def inverse_edges(points: Array, cells: Array) -> Array:
@@ -34,10 +32,7 @@ def inverse_edges(points: Array, cells: Array) -> Array:
     """
     dimension = points.shape[1]
     inverse = np.empty((dimension, dimension, len(cells)))
-    axes = np.ascontiguousarray(points.T)
-    for start in range(0, len(cells), _BATCH):
-        corners = np.ascontiguousarray(cells[start : start + _BATCH].T, dtype=np.intp)
-        x, y, *rest = (places[1:] - places[0] for places in (axis[corners] for axis in axes))
+    for batch, (x, y, *rest) in _edges_in_batches(points, cells):
         if rest:
             (z,) = rest
             pairs = ((y, z), (z, x), (x, y))
@@ -47,8 +42,17 @@ def inverse_edges(points: Array, cells: Array) -> Array:
         else:
             cofactors = [[y[1], -y[0]], [-x[1], x[0]]]
         determinants = (x * cofactors[0]).sum(axis=0)
-        np.divide(cofactors, determinants, out=inverse[..., start : start + _BATCH])
+        np.divide(cofactors, determinants, out=inverse[..., batch])
     return inverse
+
+
+def _edges_in_batches(points: Array, cells: Array) -> Iterator[tuple[slice, list[Array]]]:
+    """Slices of the cells, and their edges from the first vertex, indexed [axis][edge, cell]."""
+    axes = np.ascontiguousarray(points.T)
+    for start in range(0, len(cells), _BATCH):
+        batch = slice(start, start + _BATCH)
+        corners = np.ascontiguousarray(cells[batch].T, dtype=np.intp)
+        yield batch, [places[1:] - places[0] for places in (axis[corners] for axis in axes)]
 
 
 def bisections(sizes: Array, dimension: int) -> Array | None:

@@ -38,7 +38,8 @@ class InexactNewton(Newton):
             return
         inner = interleaved(self._solver.snes.ksp)
         if inner is None:  # it has yet to read its options
-            return self.close()
+            self.close()
+            return
         if after.get("snes_atol") != before.get("snes_atol"):
             self._solver.snes.setTolerances(atol=after["snes_atol"])
         if after.get("interleaved_error") != before.get("interleaved_error"):

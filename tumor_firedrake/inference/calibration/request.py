@@ -64,7 +64,9 @@ def observed_shapes(case: Case, observed: Any, *, optional: bool = False) -> dic
     return {time: _shape(case, time, source) for time, source in timed.items()}
 
 
-def observed_volumes(case: Case, volumes: Any) -> tuple[dict[float, float], list[WarningText]]:
+def observed_volumes(
+    case: Case, volumes: str | Path | Mapping[Any, float] | None
+) -> tuple[dict[float, float], list[WarningText]]:
     """The volumes after time 0 by rising time, from a CSV file or a mapping; and warnings."""
     warnings: list[WarningText] = []
     if volumes is None:
