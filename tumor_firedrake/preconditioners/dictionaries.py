@@ -7,6 +7,9 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..support import checks
+from ..support.guards import install_guards
+
+install_guards()  # a user's own solver may import nothing else before it compiles kernels
 
 Options = dict[str, Any]  # a value is a number, a string, None for a flag, or nested options
 Field = str | int  # the name of a subspace, or its number

@@ -1,7 +1,8 @@
 """All that the plain path needs of Firedrake's private or undocumented interface.
 
-A new release of Firedrake can break these few functions and the accelerators, and nothing else.
-Each imports what it needs when it is called, so that one that breaks takes no other with it.
+A new release of Firedrake can break these few functions, the `guards` and the accelerators, and
+nothing else. Each function imports what it needs when it is called, so that one that breaks takes
+no other with it.
 """
 
 import importlib
@@ -17,6 +18,9 @@ import ufl
 from firedrake.petsc import PETSc
 
 from .data import Array
+from .guards import install_guards
+
+install_guards()  # here, since simulations and block preconditioners all import this module
 
 
 class LinearSystem(NamedTuple):
