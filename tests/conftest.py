@@ -39,3 +39,11 @@ def pytest_configure(config):
     patch.setattr(subprocess, "Popen", PopenOutsideMPI)
     config.add_cleanup(patch.undo)
     precompile_petsc_header()
+
+
+def pytest_exception_interact(report):
+    """End all ranks when a test fails on one. The others would wait for it for ever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        print(f"On rank {mpi.COMM_WORLD.rank}:", report.longreprtext, file=sys.stderr, flush=True)
+        mpi.COMM_WORLD.Abort(1)

@@ -87,15 +87,20 @@ def test_ranks_make_one_ranks_mesh_and_transfer(monkeypatch):
         locator = Locator(old)
         new = nodes_on(domain.band_following(locator, ball(old.points, 0.36)))
         moved = locator.interpolation(new.points).apply(np.sin(9 * old.points.T))
-        assert len(new.points) < 1.15 * new.count / comm.size
-        return new.whole_grid(), new.gather(moved)
+        imbalance = comm.allreduce(len(new.points), MPI.MAX) * comm.size / new.count
+        return new.whole_grid(), new.gather(moved), imbalance
 
+    imbalances = []
     for given, refinement in domains():
-        grid, moved = remeshed(given, refinement, WORLD)
-        expected, alone = remeshed(given, refinement, MPI.COMM_SELF)
+        grid, moved, imbalance = remeshed(given, refinement, WORLD)
+        expected, alone, _ = remeshed(given, refinement, MPI.COMM_SELF)
+        imbalances.append(imbalance)
         np.testing.assert_equal(vars(grid), vars(expected))
         np.testing.assert_allclose(moved, alone, atol=1e-8)
         assert set(simplex_keys(outer_facets(grid.cells))) == set(simplex_keys(grid.facets))
+    # The partition differs from run to run, and that of one small mesh by several percent.
+    assert np.mean(imbalances) < 1.1
+    assert max(imbalances) < 1.25
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -151,6 +151,8 @@ def test_wall_times_are_read_as_slurm_prints_them(capsys):
 
 
 def test_a_signal_in_the_set_up_loses_nothing(command, undisturbed, tmp_path, monkeypatch):
+    reference = undisturbed()
+
     def signalled(*arguments, original=runs.build, **options):
         os.kill(os.getpid(), signal.SIGUSR1)
         return original(*arguments, **options)
@@ -163,7 +165,7 @@ def test_a_signal_in_the_set_up_loses_nothing(command, undisturbed, tmp_path, mo
     monkeypatch.setattr(runs, "build", signalled)
     assert main([*command(tmp_path), "--overwrite"]) == stopped
     assert resume(tmp_path, "--set", "time.end=1") == stopped
-    assert_same_result(tmp_path, undisturbed())
+    assert_same_result(tmp_path, reference)
 
 
 def test_a_signal_leaves_a_long_remesh(command, undisturbed, tmp_path, monkeypatch):
