@@ -29,8 +29,8 @@ SCHEMES = [("smooth", "paper"), ("smooth", "second_order"), ("hknz", "paper")]
 def small_case(name, scheme="paper", **changes):
     case = load_case("hknz_single" if name == "hknz" else "glss_cassini")
     values = {key: getattr(MODELS[name], key) for key in asdict(case.parameters)}
-    if name == "hknz":  # so that α₂ bends the misfit by more than round-off
-        values["alpha2"] = 2500.0
+    if name == "hknz":  # so that these bend the misfit by more than the solves' errors
+        values |= {"alpha2": 2500.0, "regularization": 0.2}
     settings = {
         "parameters": replace(case.parameters, **values),
         "domain": BOX,

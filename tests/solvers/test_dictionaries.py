@@ -88,7 +88,7 @@ def test_auto_starts_with_ilu_and_falls_back_when_the_step_is_long(caplog):
 
 
 @pytest.mark.slow
-def test_auto_serves_a_form_without_a_pair_and_an_assembled_matrix():
+def test_auto_serves_a_form_without_a_pair_and_an_assembled_matrix(caplog):
     V = forms.P1(8)
     W = V * fd.FunctionSpace(V.mesh(), "DG", 0)
     for space in (W, V * V):
@@ -97,6 +97,8 @@ def test_auto_serves_a_form_without_a_pair_and_an_assembled_matrix():
         z = fd.Function(space)
         fd.solve(fd.assemble(a), z, right, solver_parameters=solver_parameters("auto"))
         np.testing.assert_allclose(z.sub(0).dat.data_ro, 1, atol=1e-7)
+    (warning,) = [line for line in caplog.messages if "MUMPS" in line]  # ILU serves the second
+    assert "not scalars with the same element" in warning
 
 
 def test_factors_are_kept_while_they_serve(monkeypatch):

@@ -93,3 +93,19 @@ def test_a_cycle_that_fails_or_does_not_help_is_dropped(monkeypatch, factor):
     simulation = run(HKNZ)
     assert calls and preconditioner(simulation).getType() == "ilu"
     assert distance(simulation.snapshot(), run(HKNZ, preset="direct").snapshot()) < 2e-6
+
+
+def test_a_kept_cycle_does_not_follow_the_matrix():
+    """A longer step scales the stiff part. A cycle with the new residuals would be singular."""
+    simulation = run(HKNZ)
+    inner = interleaved(simulation.solver.snes.ksp)
+    ksp = inner.ksp
+    x, b = inner.matrix.mat.createVecs()
+    b.array[:] = np.random.default_rng(0).normal(size=b.size)
+    ksp.setTolerances(rtol=1e-6)
+    ksp.solve(b, x)
+    before = ksp.getIterationNumber()
+    inner.matrix.mat.scale(2.0)
+    ksp.solve(b, x)
+    assert ksp.pc.getType() == "python"
+    assert ksp.getIterationNumber() == before

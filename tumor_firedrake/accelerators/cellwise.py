@@ -5,6 +5,7 @@ hold until the next assembly.
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -129,8 +130,7 @@ class _Pattern:
         touches = rows_matrix(nodes, np.ones(nodes.shape, dtype=bool), len(number))
         local = _counted(touches.T.tocsr() @ touches)
         slots = np.zeros((len(cells.values_with_halo), cells.arity**2), dtype=PETSc.IntType)
-        for place, (i, j) in enumerate(np.ndindex(cells.arity, cells.arity)):
-            slots[: len(nodes), place] = local[nodes[:, i], nodes[:, j]]
+        _find_entries(local, nodes, slots[: len(nodes)].reshape(-1, cells.arity, cells.arity))
         rows = local
         if self._comm.size > 1:
             rows, moved = self._exchange_pattern(local, number, own)
@@ -165,6 +165,23 @@ class _Pattern:
             found = found.copy()
             np.add.at(found, self._received, self._post.send(others))
         return found
+
+
+def _find_entries(pattern: sp.csr_array, nodes: Array, slots: Array) -> None:
+    """Put into slots[cell, i, j] the place of the entry for a cell's nodes i and j.
+
+    The pattern is symmetric, so only the entries with i < j have to be searched for.
+    """
+    if not len(nodes):
+        return
+    diagonal = pattern.diagonal()
+    mirrored = pattern.T.tocsr().data
+    for i in range(nodes.shape[1]):
+        slots[:, i, i] = diagonal[nodes[:, i]]
+    for i, j in combinations(range(nodes.shape[1]), 2):
+        places = pattern[nodes[:, i], nodes[:, j]]
+        slots[:, i, j] = places
+        slots[:, j, i] = mirrored[places]
 
 
 def _counted(matrix: sp.csr_array) -> sp.csr_array:

@@ -31,9 +31,9 @@ class BalancedPair(BlockSolver):
     or the potential's equation, as an obstacle's active set has, is a Dirichlet node of R. One that
     has lost w or the mass balance is one of L.
 
-    If some unknowns are fixed, or the weights span decades as they do for a mobility that vanishes,
-    the factors leave errors in a few layers of cells. One step of block ILU on the pair then
-    follows, and removes them.
+    If some unknowns are fixed, or the weights span more than two decades as they do for a mobility
+    that vanishes, the factors leave errors in a few layers of cells. One step of block ILU on the
+    pair then follows, and removes them.
     """
 
     def __init__(self, matrix: BlockMatrix, pair: Pair, blocks: Blocks) -> None:

@@ -127,6 +127,7 @@ class AutoPC(KeptPC):
         self._source = source
         self._matrix: InterleavedMatrix | None = None
         self._choices = ["balanced", "direct"]
+        self._reason = ""  # for which the last system was given up
         can_break_off = options.getString("ksp_type", "") == "python"
         if can_break_off and all(V.ufl_element() == W[0].ufl_element() for V in W):
             self._choices[:0] = ["multigrid", "ilu"]
@@ -140,20 +141,21 @@ class AutoPC(KeptPC):
     def fall_back(self, pc: PETSc.PC) -> bool:
         if not self._choices:
             return False
-        earlier = str(self.system)
+        self._reason = f"{self.system} has taken too many iterations"
         self.system = self._next_system(pc)
         self.renew(pc)
-        if pc.comm.rank == 0:
-            logger.info("%s has taken too many iterations; going on with %s.", earlier, self.system)
+        if pc.comm.rank == 0 and self._choices:
+            logger.info("%s; going on with %s.", self._reason, self.system)
         return True
 
     def renew(self, pc: PETSc.PC) -> None:
         while True:
             try:
                 return super().renew(pc)
-            except InputError:  # the form is not one for this system after all
+            except InputError as refusal:  # the form is not one for this system after all
                 if not self._choices:
                     raise
+                self._reason = str(refusal)
                 self.system = self._next_system(pc)
 
     def _next_system(self, pc: PETSc.PC) -> PreconditionedSystem:
@@ -161,15 +163,22 @@ class AutoPC(KeptPC):
         while True:
             try:
                 system = self._system(self._choices.pop(0), pc)
-            except InputError:
+            except InputError as refusal:
                 if not self._choices:
                     raise
+                self._reason = str(refusal)
             else:
                 if system is not None:
                     return system
 
     def _system(self, choice: str, pc: PETSc.PC) -> PreconditionedSystem | None:
         source = self._source
+        if choice == "direct" and pc.comm.rank == 0:
+            logger.warning(
+                "The preset auto turns to MUMPS, which is slow and needs much memory on a large "
+                "mesh. The reason: %s.",
+                self._reason.removesuffix("."),
+            )
         if choice in ("balanced", "direct"):
             self._matrix = None
             return (CahnHilliardSystem if choice == "balanced" else DirectSystem)(source, pc)

@@ -17,6 +17,7 @@ from .interleaved import InterleavedPC, interleaved
 from .matrices import NodalMatrix
 from .newton import Newton, Residual
 from .options import Settings
+from .presets import AUTO_ERROR
 from .variational import Solver
 
 _ASSEMBLE_EVERY = 8  # solves of a linear problem; between them its residual is the matrix's
@@ -54,9 +55,13 @@ class InexactNewton(Newton):
         return (self._quick_residual or super()._evaluate_residual)()
 
     def _for_one_linear_solve(self, settings: Settings) -> Settings:
-        """No later iteration would correct a loose solve."""
-        if "interleaved_forcing" not in settings.given:
-            settings = replace(settings, options=settings.options | {"interleaved_forcing": 0})
+        """The one solve has no forcing term, and may leave all the error that a leeway allows."""
+        own = {"interleaved_forcing": 0.0}
+        allowed = settings.preset.get("snes_atol", 0.0)
+        if allowed > AUTO_ERROR and not settings.changes:
+            own["interleaved_error"] = allowed
+        own = {key: value for key, value in own.items() if key not in settings.given}
+        settings = replace(settings, options=settings.options | own)
         return super()._for_one_linear_solve(settings)
 
     def _error(self, ksp: PETSc.KSP, residual: PETSc.Vec) -> float:

@@ -108,9 +108,17 @@ class InterleavedPC(fd.PCBase):
         self._take_right_side(x)
         if self._multigrid.on != self._uses_multigrid:
             self._create_ksp(pc)
+        assert self.ksp is not None
         setup_cost = SETUP_COST if self._uses_multigrid else self._setup_cost
         renew = self._wasted_iterations >= setup_cost
+        most_iterations = self.ksp.max_it
+        limit = self.ksp.max_it = self._multigrid.iteration_limit(most_iterations)
         converged = self._attempt(solve, renew)
+        self.ksp.max_it = most_iterations
+        if not converged and limit < most_iterations:  # cut short, to give multigrid its turn
+            self._create_ksp(pc)
+            renew = True
+            converged = self._attempt(solve, renew)
         if not converged and self._uses_multigrid:
             self._multigrid.give_up()
             self._create_ksp(pc)
@@ -141,7 +149,7 @@ class InterleavedPC(fd.PCBase):
             expected = max(1.0, self._fresh_rate * digits)
             self._wasted_iterations += max(0.0, self.iterations - expected)
         converged = bool(ksp.getConvergedReason() > 0)
-        if converged:
+        if converged or ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             self._multigrid.observe(self.iterations, digits, renew)
         return converged
 

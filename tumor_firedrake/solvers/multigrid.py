@@ -86,7 +86,8 @@ class MultigridChoice:
     def __init__(self, matrix: InterleavedMatrix, threshold: float) -> None:
         self.prolongations: list[PETSc.Mat] = []
         self._matrix = matrix
-        self._threshold = threshold or np.inf
+        is_large = matrix.comm.allreduce(len(matrix.points)) > _FEWEST_NODES
+        self._threshold = threshold if threshold and is_large else np.inf
         self._iterations = 0.0
         self._digits = 0.0
 
@@ -94,6 +95,11 @@ class MultigridChoice:
     def on(self) -> bool:
         """Whether multigrid is to be used."""
         return bool(self.prolongations)
+
+    def iteration_limit(self, usual: int) -> int:
+        """That for the next solve. Until multigrid has had its turn, a slow one is cut short."""
+        is_waiting = not self.on and self._threshold < np.inf
+        return min(usual, _EVIDENCE) if is_waiting else usual
 
     def observe(self, iterations: int, digits: float, renewed: bool) -> None:
         """Take in a solve, which gained some digits with a new preconditioner or an old one."""
@@ -133,8 +139,12 @@ class Multigrid:
         self._asked = (0, 0)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Form PᵀAP and its smoother on each level."""
-        mat = pc.getOperators()[1]
+        """Form PᵀAP and its smoother on each level.
+
+        The cycle keeps a copy of A. If it took its residuals with a later matrix, it would become
+        singular once the time step had doubled.
+        """
+        mat = pc.getOperators()[1].copy()
         self.destroy(pc)
         self._levels = [(mat, block_ilu(mat))]
         plain = mat.convert("aij", PETSc.Mat())
@@ -182,10 +192,9 @@ class Multigrid:
             P.multAdd(coarse_x, x, x)
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Free all levels but the given matrix."""
-        for level, (mat, smoother) in enumerate(self._levels):
+        """Free the matrices and their factors."""
+        for mat, smoother in self._levels:
             smoother.destroy()
-            if level:
-                mat.destroy()
+            mat.destroy()
         self._levels = []
         self._asked = (0, 0)

@@ -18,7 +18,8 @@ from ..preconditioners.dictionaries import (
 )
 from ..support.errors import InputError
 
-_ERROR = 5e-7  # that `auto` leaves in the phase field
+AUTO_ERROR = 5e-7  # that `auto` leaves in the phase field
+_MOST_ITERATIONS = 300  # of a linear solve with `auto`
 _NEWTON = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
@@ -135,14 +136,16 @@ class Presets:
 
     def _block_ilu(self) -> Options:
         """Inexact Newton and GMRES, with ILU(k) on the nodes' blocks."""
-        # More fill pays where one factorization serves many steps, as it does for HKNZ in 2D.
-        levels = 3 if self.dimension == 2 and self.fields == 3 else 1
+        # In 3D a level of fill doubles the factors, and saves only a quarter of the iterations.
+        levels = 1 if self.dimension == 2 else 0
         ilu: Options = {"pc_type": "ilu", "pc_factor_levels": levels}
         if self.ranks > 1:
             ilu = {"pc_type": "asm", "sub": ilu}
         if self.dimension == 2 and not self.obstacle:  # else its set-up costs more than it saves
             ilu["multigrid"] = 2.2
-        setup_cost = 0 if self.obstacle else 3 if self.dimension == 2 else 8
+        if levels == 0:  # its iterations are cheaper, so the same work buys more of them
+            ilu["ksp_max_it"] = 2 * _MOST_ITERATIONS
+        setup_cost = 0 if self.obstacle else 3
         return self._inexact_newton(ilu, setup_cost=setup_cost)
 
     def _lagged_lu(self) -> Options:
@@ -159,10 +162,10 @@ class Presets:
         forcing = 1e-4 if self.obstacle else 1e-2
         krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "error": 1e-7, "forcing": forcing}
         linear = self._interleaved(inner, setup_cost=setup_cost, **krylov)
-        return _NEWTON | linear | {"snes_atol": _ERROR}
+        return _NEWTON | linear | {"snes_atol": AUTO_ERROR}
 
     def _interleaved(self, inner: Options, **more: object) -> Options:
-        options = {"ksp_rtol": 1e-12, "ksp_max_it": 300, **inner, **more}
+        options = {"ksp_rtol": 1e-12, "ksp_max_it": _MOST_ITERATIONS, **inner, **more}
         outer = {"mat_type": "matfree", "ksp_type": "preonly"}
         return outer | python_pc("InterleavedPC", interleaved=options)
 
@@ -178,7 +181,7 @@ def with_gradient_tolerance(preset: Options) -> Options:
 
 def with_tolerance(preset: Options, error: float) -> Options:
     """A preset that stops at an estimated error, with the given one if that is the larger."""
-    if "interleaved_error" not in preset or error <= _ERROR:
+    if "interleaved_error" not in preset or error <= AUTO_ERROR:
         return preset
-    factor = error / _ERROR
+    factor = error / AUTO_ERROR
     return preset | {key: factor * preset[key] for key in ("interleaved_error", "snes_atol")}

@@ -8,7 +8,7 @@ from ..solvers.newton import Iterations
 from ..solvers.options import UserOptions, database
 
 # The block ILU iterations at which the robust solver becomes the cheaper one, by dimension.
-_BREAK_EVEN = {2: 45, 3: 200}
+_BREAK_EVEN = {2: 45, 3: 400}
 _BREAK_EVEN_ADAPTIVE = 100  # at least, since each new τ spoils a kept factorization
 
 
