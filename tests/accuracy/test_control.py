@@ -27,6 +27,8 @@ from tumor_firedrake import (
     record,
     verify,
 )
+from tumor_firedrake.accuracy.choice import Setting, choose
+from tumor_firedrake.accuracy.meshes import interface_size
 from tumor_firedrake.cli import main
 from tumor_firedrake.output import fields
 from tumor_firedrake.parameters import MeshLimits
@@ -69,6 +71,19 @@ def test_the_solution_decides_on_a_further_level(tumor, refines):
     assert not run.warnings
 
 
+def test_the_first_cells_and_steps_follow_the_aim_of_the_dimension():
+    """Twice the aim allows twice the errors, and those of aligned cells go with h⁴."""
+    chosen = {}
+    for dimension in (2, 3):
+        box = Box([0] * dimension, [1] * dimension, [4] * dimension)
+        setting = Setting(HKNZ(epsilon=0.01), box, Balls([[0.5] * dimension], [0.2]))
+        box, band, time = choose("standard", setting, None, TimeStepping(step=1e-3, end=1.0))
+        chosen[dimension] = np.array([interface_size(box, band), band.tolerance, time.tolerance])
+    np.testing.assert_allclose(chosen[3][1:] / chosen[2][1:], 2)
+    for dimension, widest in ((2, 0.009), (3, 0.009 * 2**0.25)):
+        assert 0.85 * widest < chosen[dimension][0] <= widest  # a box has a whole number of cells
+
+
 def test_a_refined_run_resumes_as_it_would_have_gone_on():
     run = SLOW.simulation(accuracy="standard")
     run.run(until=SLOW.end / 2)
@@ -88,7 +103,7 @@ def test_an_aim_that_the_limits_forbid_is_warned_of_in_the_folder(tmp_path):
 
 
 def test_a_repeat_that_warns_does_not_advise_standard():
-    tumor = replace(SLOW, radius=5.0, end=0.1)
+    tumor = replace(SLOW, radius=5.0, end=0.02)
     first = tumor.simulation(accuracy="standard")
     band = replace(first.refinement, aim=None, uniform=1)
     ball = Balls([[0, 0]], [tumor.radius])

@@ -184,6 +184,21 @@ def test_a_mark_of_ones_own(accuracy):
 
 
 @pytest.mark.slow
+def test_a_bulk_that_drifts_to_the_spinodal_gets_finer_cells():
+    """u = −0.75 everywhere is smooth and outside the band, but only 0.15 from separating."""
+
+    def drifted(value):
+        band = Refinement(levels=3, threshold=0.4, tolerance=1e-2)
+        model = GLSS(epsilon=EPSILON, proliferation=0.0, consumption=0.0)
+        time = TimeStepping(step=1e-3, end=END)
+        run = Simulation(model, BOX, value, time, refinement=band)
+        run.run(steps=6)
+        return size_at(run, [2.5, 2.5]) / (5 / 8)
+
+    assert drifted(-0.98) == pytest.approx(1)
+    assert drifted(-0.75) == pytest.approx(1 / 4)
+
+
 def test_a_mark_may_name_a_field_and_be_a_condition():
     band = Refinement(mark=lambda drug: drug > 0.9)
     run = with_drug({"initial": lambda x: x[1] / 5}, accuracy=None, refinement=band)

@@ -1,8 +1,7 @@
 """The first mesh of an `accuracy`, the warning and `verify`, against the radial solution."""
 
 import json
-import subprocess
-import sys
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import pytest
 import radial
 from disc import Disc, truth
 from PIL import Image
+from runs import launch
 
 from tumor_firedrake import (
     GLSS,
@@ -103,7 +103,8 @@ def test_builtin_cases_are_too_coarse_until_an_accuracy_is_given(name):
 
 def test_first_cells_follow_the_potential_and_nothing_else():
     usual = chosen_size(GLSS())
-    assert 0.8 < usual <= 0.9
+    # After six levels, 14 cells would be just too wide. The next even number is 16.
+    assert usual == pytest.approx(16 / 16 / 2**6 / GLSS().epsilon)
     assert chosen_size(GLSS(), "high") < 0.65 * usual
     assert chosen_size(GLSS(potential="obstacle")) < 0.7 * usual
     noise = Field(np.random.default_rng(0).normal(size=(50, 50)), [-8, -8], [8, 8])
@@ -185,9 +186,11 @@ def test_separation():
     assert separation(line, line[:0])[0] == 1 and separation(line[:0], line[:0]) == (0, None)
 
 
-def test_verify_a_pinned_run(case):
+def test_verify_a_pinned_run(case, capsys):
     assert main(["run", case, "--out", "run", "--no-plot"]) == 0
     assert main(["verify", "run"]) == 0
+    moved = re.search(r"moving up to (\S+) since t = 0,", capsys.readouterr().err)[1]
+    assert float(moved) == pytest.approx(truth(SMALL)[0] - SMALL.radius, rel=0.1)
     found = json.loads(Path("run/verify.json").read_text())
     assert 0.5 < found["outline_error"] / true_error("run") < 2
     assert 0 < found["volume_error"] < 0.02 and Path("run/verify.png").exists()
@@ -212,8 +215,8 @@ def test_verify_a_stopped_run_on_two_ranks(case):
     assert main([*words, "0"]) == 0
     assert main(["verify", "run"]) == 2
     assert main([*words, "25", "--overwrite"]) == 0
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "tumor_firedrake", "verify", "run"]
-    subprocess.run(command, check=True, timeout=600)
+    verified = launch("-m", "tumor_firedrake", "verify", "run", ranks=2)
+    assert verified.returncode == 0, verified.stderr
     found = json.loads(Path("run/verify.json").read_text())
     assert found["time"] < 0.4
     assert 0.5 < found["outline_error"] / true_error("run") < 2

@@ -21,7 +21,7 @@ Choice = tuple[Box | Grid, Refinement | None, TimeStepping]
 
 
 class Grade(NamedTuple):
-    """What an accuracy means.
+    """What an accuracy means. All but the aims are for two dimensions.
 
     Attributes:
         aims: the outline's error over the distance moved, in two and in three dimensions.
@@ -36,6 +36,15 @@ class Grade(NamedTuple):
     step_error: float
     interpolation_error: float
 
+    def in_dimension(self, dimension: int) -> "Grade":
+        """The grade with each source of error larger by as much as the aim is than in 2D.
+
+        The error of aligned cells goes with h⁴, so they grow only by the fourth root.
+        """
+        ratio = self.aims[dimension] / self.aims[2]
+        size = self.size * ratio**0.25
+        return Grade(self.aims, size, ratio * self.step_error, ratio * self.interpolation_error)
+
 
 GRADES = {
     "standard": Grade({2: 0.1, 3: 0.2}, 0.8, 6e-3, 4e-3),
@@ -43,7 +52,7 @@ GRADES = {
 }
 ACCURACIES = tuple(GRADES)
 
-_COARSE_CELLS = 16  # at least, along the longest side of a box with its mirror images
+_COARSE_CELLS = 14  # at least, along the longest side of a box with its mirror images
 _FIXED_MESH = 0.85  # on the size of Q1 cells, which cannot be refined later
 _LARGEST_THRESHOLD = 0.4  # so the band holds all of the profile that a run measures, |u| < 0.6
 _NEARBY = 10  # ε: an uneven mesh is judged by the cells this close to the first interface
@@ -101,8 +110,8 @@ def choose(
     accuracy: str, setting: Setting, refinement: Refinement | None, time: TimeStepping
 ) -> tuple[Box | Grid, Refinement, TimeStepping]:
     """The domain, refinement and time stepping for an accuracy. A Grid comes back as it is."""
-    grade = GRADES[checks.choice("accuracy", accuracy, ACCURACIES)]
     domain = setting.domain
+    grade = GRADES[checks.choice("accuracy", accuracy, ACCURACIES)].in_dimension(domain.dimension)
     size = grade.size * setting.largest_size(aligned=setting.can_align)
     if not setting.simplicial:
         size *= _FIXED_MESH
@@ -188,7 +197,7 @@ def describe(accuracy: str, epsilon: float, choice: Choice) -> str:
 def _band(setting: Setting, given: Refinement, levels: int, size: float) -> Refinement:
     """A band that looks ahead, with any of the given keys that are more careful than usual."""
     usual = Refinement()
-    # A large threshold keeps a bulk that strays from ±1 out of the band; see `with_extra_levels`.
+    # A large threshold keeps a bulk that strays from ±1 out of the band; `Marking` watches that.
     # The tails beyond it lie in coarser cells. In 3D the aim, and so their error, is double.
     tails = (size / setting.epsilon) ** 2 / 4 * (setting.domain.dimension - 1)
     threshold = round(min(max(tails, usual.threshold), _LARGEST_THRESHOLD), 3)

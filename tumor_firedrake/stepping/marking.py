@@ -15,7 +15,7 @@ from ..meshing.nodes import Nodes
 from ..meshing.refine import oversized_cells
 from ..meshing.space import Space, part_of
 from ..models import Model
-from ..models.base import SIGMA
+from ..models.base import SIGMA, U
 from ..shapes import Shape
 from ..shapes.base import point_text
 from ..support.data import Array
@@ -30,6 +30,7 @@ from .spatial_data import Datum, Formula
 _OVERSIZE = 1.5  # a cell may have about twice the allowed error before the mesh is made again
 _MARK_TOLERANCE = 0.1  # enough to find the edges of a marked region
 _DATA_FRACTION = 0.25  # of the limit on the nodes, which one datum may ask for
+_SPINODAL = 0.4  # about the distance of u from a well at which a bulk separates
 
 
 @dataclass(eq=False)
@@ -96,14 +97,14 @@ class Marking:
         return self._union(self._in_force)
 
     def of_fields(self, nodes: Nodes, fields: Array) -> Demand:
-        """What σ and the species ask for, given at the own nodes."""
+        """What σ, the species and the bulk of u ask for, given at the own nodes."""
         if not self._tolerance:
             return self._union([])
         sizes = self._sizes_for(nodes, fields)
         return Demand(nodes.points, sizes).where(sizes < self._domain.coarse_size)
 
     def fields_outgrow(self, nodes: Nodes, fields: Array) -> bool:
-        """Whether σ or a species needs finer cells than the mesh has."""
+        """Whether σ, a species or the bulk of u needs finer cells than the mesh has."""
         sizes = self._sizes_for(nodes, fields)
         return nodes.any(self._jumps_on(nodes).sizes > _OVERSIZE * sizes)
 
@@ -145,11 +146,11 @@ class Marking:
         assert self._tolerance is not None
         jumps = self._jumps_on(nodes)
         floors = [0.0, *(species.floor for species in self._model.species)]
-        sizes = np.full(len(nodes.points), np.inf)
+        fine_size = self._domain.fine_size
+        sizes = _sizes_in_bulk(fields[U], fine_size)
         for values, floor in zip(fields[SIGMA:], floors, strict=True):
             allowed = self._tolerance * max(nodes.max(np.abs(values)), floor)
             sizes = np.minimum(sizes, jumps.sizes_for(values, allowed))
-        fine_size = self._domain.fine_size
         further_levels = np.floor(np.log2(fine_size / jumps.sizes) + 0.01).clip(0)
         return np.asarray(np.maximum(sizes, fine_size / 2**further_levels))
 
@@ -266,3 +267,13 @@ class Marking:
 
     def _union(self, demands: list[Demand]) -> Demand:
         return Demand.union(demands, self._domain.coarse.dimension)
+
+
+def _sizes_in_bulk(u: Array, fine_size: float) -> Array:
+    """h (δₛ/δ)² at the distance δ = 1 − |u| from a well, with δₛ at the spinodal; at least 2h.
+
+    A bulk that drifts to the spinodal separates there, and the errors of its cells are the seeds.
+    So it needs finer cells on the way, however smooth it is. The band provides those of size h.
+    """
+    distances = np.maximum(1 - np.abs(u), 1e-6)
+    return np.asarray(fine_size * np.maximum((_SPINODAL / distances) ** 2, 2.0))

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..accuracy.choice import Setting
+from ..accuracy.outlines import separation
 from ..case import Case
 from ..case.saved import load_saved_case
 from ..files.writing import atomic
@@ -22,7 +23,7 @@ from ..output.progress import showing_messages
 from ..runner import build
 from ..support.errors import InputError
 from ..support.ranks import on_root
-from .repeats import RunEnd, estimate_errors, finer_choice, run_repeat
+from .repeats import RunEnd, estimate_errors, finer_choice, pieces, run_repeat
 
 logger = logging.getLogger("tumor_firedrake")
 
@@ -81,10 +82,14 @@ def write_errors(folder: Path, run: RunEnd, repeat: RunEnd) -> dict[str, Any]:
         partial.write_text(json.dumps(errors, indent=2) + "\n")
     place = None if errors["worst_at"] is None else np.array(errors["worst_at"])
     plot_outlines(picture, (run.snapshot, repeat.snapshot), errors["outline_error"], place)
+    first = fields.read_snapshot(folder, fields.read_index(folder)[0])
     logger.info(
-        "at t = %g the outline is off by about %.2g and the volume by %.2g%%; see %s",
+        "at t = %g the outline is off by about %.2g, after moving up to %.2g since t = %g, and the "
+        "volume is off by %.2g%%; see %s",
         errors["time"],
         errors["outline_error"],
+        separation(pieces(first), pieces(repeat.snapshot))[0],
+        first.time,
         100 * errors["volume_error"],
         picture,
     )
