@@ -23,7 +23,7 @@ def test_a_mask_is_described_in_one_line(tmp_path):
     case = load(save(tmp_path / "a.nii", VOLUME, AFFINE), name="hknz_two_3d")
     assert case.describe() == [
         "mask a.nii: label 2; 384 of 40 × 20 × 10 voxels, spacing 1 × 2 × 4 mm, volume 3072 mm³; "
-        "scale 0.05 per mm (fit); in the domain it measures 0.384, "
+        'scale 0.05 per mm (placement = "fit"); in the domain it measures 0.384, '
         "from (-0.8, 0.2, -0.8) to (0, 0.8, 0)"
     ]
     assert case.warnings() == []
@@ -107,7 +107,7 @@ def test_many_balls():
     centers, radii = random.uniform(-1, 1, (10_000, 2)), random.uniform(0.002, 0.006, 10_000)
     points = random.uniform(-1, 1, (200, 2))
     gaps = radii - np.linalg.norm(points[:, None] - centers, axis=2)
-    exact = (1 + np.tanh(gaps / (0.002 * np.sqrt(2)))).sum(axis=1) - 1
+    exact = np.minimum((1 + np.tanh(gaps / (0.002 * np.sqrt(2)))).sum(axis=1) - 1, 1)
     assert Balls(centers, radii).profile(points, 0.002) == pytest.approx(exact, abs=1e-8)
     with pytest.raises(InputError, match="10,000 balls are too crowded"):
         keys = [f"initial.centers={centers.tolist()}", f"initial.radii={radii.tolist()}"]

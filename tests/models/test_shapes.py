@@ -38,6 +38,17 @@ def test_balls_add_their_profiles():
     assert u == pytest.approx(1 - 2 * np.tanh(0.25 / WIDTH))
 
 
+@pytest.mark.parametrize("far_balls", [0, 40])  # many balls are summed in another way
+def test_overlapping_balls_make_their_union(far_balls):
+    centers = [[-0.25, 0], [0.25, 0]] + [[10 + i, 0] for i in range(far_balls)]
+    x = np.linspace(-1, 1, 801)
+    points = np.stack(np.meshgrid(x, x), axis=-1).reshape(-1, 2)
+    u = Balls(centers, [0.5] * len(centers)).profile(points, 0.005)
+    lens = (2 * np.pi / 3 - np.sqrt(3) / 2) / 4
+    assert u.max() == 1
+    assert (1 + u).sum() / 2 * (x[1] - x[0]) ** 2 == pytest.approx(np.pi / 2 - lens, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "shape, dimension",
     [

@@ -19,6 +19,8 @@ from tumor_firedrake import (
     Box,
     InputError,
     Refinement,
+    Resection,
+    Shape,
     Simulation,
     TimeStepping,
     load_state,
@@ -250,3 +252,51 @@ def test_firedrakes_files_keep_the_fields_across_remeshes(tmp_path):
             cells = vtk_to_numpy(reader.GetOutput().GetCells().GetConnectivityArray())
             sizes = cell_sizes(points, cells.reshape(-1, 3))
             assert (len(points), sizes @ sizes / 2) == pytest.approx((report.nodes, 4))
+
+
+def disc(x):
+    return fd.conditional(fd.dot(x, x) < 0.2, 1, 0)
+
+
+@pytest.mark.parametrize(
+    "u, warns",
+    [
+        (disc, True),
+        (lambda x: 255 * disc(x), True),
+        (lambda x: (0.2 - fd.dot(x, x)) / 0.1, True),
+        (lambda x: 2 * disc(x) - 1, False),
+        (lambda x: 0.05 * fd.sin(9 * x[0]), False),  # a mixture that is about to separate
+    ],
+)
+def test_values_that_are_no_phase_field_get_a_warning(u, warns):
+    assigned = simulation("smooth")
+    assigned.assign(u=u)
+    started = Simulation(MODELS["smooth"], Box([-1, -1], [1, 1], [16, 16]), u, BDF2)
+    for run in (started, assigned):
+        assert ("field-range" in [warning.kind for warning in run.warnings]) == warns
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        disc,
+        lambda x: fd.exp(-20 * fd.dot(x, x)),
+        lambda x: disc(1000 * (x - fd.as_vector([0.03, 0.03]))),  # between the nodes
+    ],
+)
+def test_a_region_that_is_zero_outside_is_refused(where):
+    run = simulation("smooth")
+    before = run.snapshot()
+    with pytest.raises(InputError, match="where must be −1 outside"):
+        run.assign(u=-1, where=where)
+    assert distance(run.snapshot(), before) == 0
+
+
+def test_such_a_resection_is_refused_at_the_start():
+    class Indicator(Shape):
+        def profile(self, points, epsilon):
+            return 1.0 * (points[:, 0] > 0)
+
+    model = replace(MODELS["smooth"], treatments=[Resection(time=0.5, region=Indicator())])
+    with pytest.raises(InputError, match="a resection's region must be −1 outside"):
+        simulation("smooth", model=model)

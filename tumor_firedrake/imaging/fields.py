@@ -6,6 +6,7 @@ import numpy as np
 
 from ..files.reading import reading
 from ..shapes import Bounds, Field
+from ..shapes.base import looks_like_fraction
 from ..support.errors import InputError
 from ..support.warning import WarningText
 from .formats.npy import read_array
@@ -36,7 +37,7 @@ class FieldFile(Field):
             f"field {path.name}: {' × '.join(map(str, values.shape))} points, u from {low:.4g} to "
             f"{high:.4g}, above 0 at {np.count_nonzero(values > 0):,} of them"
         )
-        if 0 <= low < 0.1 and high > 0.5:
+        if looks_like_fraction(low, high):
             text = (
                 "healthy tissue has u = −1, but this field is nowhere negative; "
                 'for a mask or a probability use initial.shape = "mask"'

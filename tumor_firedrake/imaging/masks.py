@@ -302,7 +302,7 @@ class MaskFile(Mask):
         in_slice = f"slice {self.part[-1]} has {count:,}; " if self.part else ""
         return (
             f"{in_slice}scale {scale} per {unit} "
-            f"({self.options.placement}); in the domain it measures "
+            f'(placement = "{self.options.placement}"); in the domain it measures '
             f"{count * abs(np.linalg.det(matrix)):.4g}, "
             f"from {point_text(lower)} to {point_text(upper)}"
         )

@@ -65,6 +65,11 @@ def tanh_profile(distance: Array, epsilon: float) -> Array:
     return np.tanh(distance / (np.sqrt(2) * epsilon))
 
 
+def looks_like_fraction(low: float, high: float) -> bool:
+    """Whether values with these extremes have healthy tissue at 0, as a mask does, not at −1."""
+    return 0 <= low < 0.1 and high > 0.5
+
+
 def within(points: Array, lower: Sequence[float], upper: Sequence[float]) -> Array:
     """Whether each of the (n, d) points lies in the closed box with these corners."""
     return np.asarray(((points >= lower) & (points <= upper)).all(axis=1))

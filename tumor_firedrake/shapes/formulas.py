@@ -16,7 +16,8 @@ from .base import Shape, point_text, span_text, tanh_profile
 class Balls(Shape):
     """One or more discs or balls, with the given `centers` and `radii`.
 
-    u = Σᵢ tanh((rᵢ − |x − cᵢ|) / (√2 ε)) + n − 1, which is −1 outside all n of them.
+    u = Σᵢ tanh((rᵢ − |x − cᵢ|) / (√2 ε)) + n − 1, which is −1 outside all n of them. Where balls
+    overlap, u is cut off at 1, so that the tumor is their union to within about ε.
     """
 
     name = "balls"
@@ -43,8 +44,10 @@ class Balls(Shape):
         object.__setattr__(self, "radii", radii)
 
     def profile(self, points: Array, epsilon: float) -> Array:
-        """The sum of the balls' profiles. With many balls, each is evaluated only near itself."""
+        return np.minimum(self._sum_of_profiles(points, epsilon), 1.0)
 
+    def _sum_of_profiles(self, points: Array, epsilon: float) -> Array:
+        """With many balls, each is evaluated only near itself."""
         centers = np.array(self.centers)
         radii = np.array(self.radii)
         if len(radii) <= self._FEW:

@@ -23,8 +23,9 @@ from ..shapes import Shape
 from ..support.data import Array, State
 from ..support.errors import InputError
 from ..support.ranks import rows_of_rank
+from ..treatments import Resection
 from .history import History
-from .initial import argument_name, indicator, own_seeds, profile
+from .initial import argument_name, check_region, indicator, own_seeds, profile
 from .marking import Marking
 from .operations import Resect, resected
 from .solution import Solution
@@ -59,6 +60,7 @@ class Adaptivity:
 
         # The data are read from the forms, and those need a mesh.
         self._place_initial(shapes["u"], seeds, demand)
+        self._check_resections()
         marking.read_data(self._solution.discretization)
         demand = Demand.union([demand, marking.of_data(0.0)], domain.coarse.dimension)
         if marking.outgrows(self._solution.nodes, demand):
@@ -68,6 +70,12 @@ class Adaptivity:
                 self._place_initial(shapes["u"], seeds, demand, self._marks_of(shapes))
         self._solution.assign(shapes, None)
         self._take_zones()
+
+    def _check_resections(self) -> None:
+        nodes = self._solution.nodes
+        for treatment in self._solution.model.treatments:
+            if isinstance(treatment, Resection):
+                check_region("a resection's region", treatment.region, nodes, self._epsilon)
 
     def restore(self, state: State) -> bool:
         """Take up a state. Returns whether it had to be carried over to another kind of mesh."""
@@ -190,6 +198,8 @@ class Adaptivity:
             chi = 1.0 if where is None else self._indicator(where, points)
             return chi * self._profile("u", shapes["u"], points) + (1 - chi) * u
 
+        if where is not None:
+            check_region("where", where, self._solution.nodes, self._epsilon)
         demand = self._marking.of_shapes(shapes if where is None else {**shapes, "where": where})
         remeshed = "u" in shapes or self._marking.outgrows(self._solution.nodes, demand)
         if "u" in shapes:

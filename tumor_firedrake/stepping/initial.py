@@ -16,6 +16,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
 from ..maps import Map
+from ..meshing.nodes import Nodes
 from ..meshing.refine import interface_points
 from ..meshing.space import Space, part_of
 from ..models import Model
@@ -32,6 +33,7 @@ from .spatial_data import Datum, Formula
 FieldData: TypeAlias = Shape | Map | Array | float | Expr | Callable[[Expr], Expr]
 
 _SAMPLES = 1e6
+_NEARLY_ZERO = 0.01  # as the tails of a smoothed indicator are
 
 
 def as_shape(name: str, data: FieldData | None, grid: Grid) -> Shape:
@@ -120,6 +122,16 @@ def differentiable_expression(shape: Shape) -> Expr | None:
 def indicator(region: Shape, points: Array, epsilon: float, comm: MPI.Comm) -> Array:
     """A smooth step from 0 outside a region to 1 inside, of the interface's width."""
     return np.clip((1 + profile("where", region, points, epsilon, comm)) / 2, 0, 1)
+
+
+def check_region(name: str, region: Shape, nodes: Nodes, epsilon: float) -> None:
+    """Refuse a region that is 0 outside. Its `indicator` would be a half there."""
+    least = nodes.min(profile(name, region, nodes.points, epsilon, nodes.comm))
+    if 0 <= least < _NEARLY_ZERO:
+        raise InputError(
+            f"{name} must be −1 outside the region and 1 inside, as u is, but it is nowhere "
+            "negative; give an indicator c as 2c − 1"
+        )
 
 
 def argument_name(field: str) -> str:

@@ -235,7 +235,11 @@ class Integrator:
     def assign(self, shapes: Mapping[str, Shape], where: Shape | None) -> None:
         """Put shapes into the named fields. A `restart` must follow."""
         self._adaptivity.assign(shapes, where)
-        self._monitor.expect(self._solution.nodes, self._solution.history.latest)
+        nodes = self._solution.nodes
+        latest = self._solution.history.latest
+        self._monitor.expect(nodes, latest)
+        if "u" in shapes:
+            self._monitor.check_given(nodes, latest[U])
 
     def follow_jump(self) -> None:
         """Go on from fields that a user has overwritten."""
@@ -308,6 +312,7 @@ class Integrator:
         iterations = self.restart(nutrient=self._stepping.scheme != "paper")
         self._report(0, 0.0, iterations, False, started)
         self._start_monitor(shapes["u"], domain)
+        self._monitor.check_given(self._solution.nodes, self._solution.history.latest[U])
 
     def restore(self, state: State, initial: Shape, domain: Box | Grid) -> None:
         """Go on from what `state` returned. Keys that an earlier release lacks have defaults."""

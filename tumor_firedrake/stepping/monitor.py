@@ -11,6 +11,7 @@ from ..meshing.nodes import Nodes
 from ..models import Model
 from ..models.base import U
 from ..parameters import MeshLimits
+from ..shapes.base import looks_like_fraction
 from ..shapes.profile import DOUBLE_WELL, Pattern, profile_of
 from ..support.data import Array
 from .history import History
@@ -73,9 +74,21 @@ class Monitor:
             self._judges_outline = False
 
     def expect(self, nodes: Nodes, fields: Array) -> None:
-        """Take the values that a user has put into u as plausible."""
+        """Do not blame the steps or the cells for values that u has been given."""
         self._bound = max(self._bound, nodes.max(np.abs(fields[U])))
         self._least_flat = math.inf
+
+    def check_given(self, nodes: Nodes, u: Array) -> None:
+        """Warn if the values that a user has put into u are not those of a phase field."""
+        low = nodes.min(u)
+        high = nodes.max(u)
+        if max(high, -low) > 1 + _OVERSHOOT or looks_like_fraction(low, high):
+            self._warn(
+                "field-range",
+                f"The given u runs from {low:.3g} to {high:.3g}, but the models take −1 for "
+                "healthy tissue and 1 for tumor. Give a fraction c as 2c − 1, and a signed "
+                "distance d as tanh(d/(√2 ε)).",
+            )
 
     def observe(self, nodes: Nodes, before: History, after: History) -> None:
         """Take in an accepted step, and warn of what it shows."""
