@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from tumor_firedrake.inference.calibration import search as search_module
 from tumor_firedrake.inference.calibration.identifiability import (
     gauss_newton_matrix,
     spreads,
@@ -13,20 +14,29 @@ from tumor_firedrake.inference.calibration.search import Search
 from tumor_firedrake.support.errors import StepFailure
 
 
-def search(target, fails_above=np.inf, high=1e4):
+def search(target, fails_above=np.inf, high=1e4, report=lambda text: None):
     def function(values):
         if values[0] > fails_above:
             raise StepFailure("too fast")
         error = np.log(values / target)
         return error @ error, 2 * error / values
 
-    return Search(function, np.ones(2), np.array([[1e-4, high]] * 2), report=lambda text: None)
+    return Search(function, np.ones(2), np.array([[1e-4, high]] * 2), report=report)
 
 
 def test_the_search_goes_beyond_its_first_box():
     far = search([500, 0.002])
     assert far.run(50) is None
     np.testing.assert_allclose(far.best.values, [500, 0.002], rtol=1e-4)
+
+
+def test_each_iteration_says_how_long_the_search_has_taken(monkeypatch):
+    lines = []
+    monkeypatch.setattr(search_module, "monotonic", lambda: 100.0)
+    timed = search([5, 0.2], report=lines.append)
+    monkeypatch.setattr(search_module, "monotonic", lambda: 175.0)
+    timed.run(7)
+    assert lines[0].startswith("Iteration 1 of at most 7, after 01:15: misfit")
 
 
 def test_a_failed_run_shortens_the_step():

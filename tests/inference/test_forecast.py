@@ -168,6 +168,13 @@ def test_rates_that_are_set_are_not_fitted():
     assert account["rates"] == {} and load_case("out/forecast.toml").parameters.proliferation == 0.5
 
 
+def test_a_fit_that_stays_faster_than_its_steps_allow_is_warned_of(monkeypatch):
+    monkeypatch.setattr("tumor_firedrake.inference.forecasting.fitting._MOST_FITS", 1)
+    monkeypatch.setattr("tumor_firedrake.inference.forecasting.fitting._FASTER", 0.1)
+    account = forecast(saved({0: GAP < 5, 2: GAP < 8}), 3, "out")
+    assert "coarse-fit" in [warning.kind for warning in account["warnings"]]
+
+
 def test_warnings_keep_their_kinds_and_are_stored_as_sentences():
     Path("none.toml").write_text("")
     changes = ["parameters.proliferation=0.1", "parameters.consumption=0"]

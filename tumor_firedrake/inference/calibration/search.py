@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from time import monotonic
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from tqdm import tqdm
 
 from ...support.data import Array
 from ...support.errors import StepFailure
@@ -61,6 +64,7 @@ class Search:
         self._report = report
         self._callback = callback
         self._attempted = start
+        self._started = monotonic()
         self.first = Evaluation(start, *function(start))
         self.best = self.first
         self.iterations = 0
@@ -83,7 +87,7 @@ class Search:
                     jac=True,
                     method="L-BFGS-B",
                     bounds=Bounds(*region),
-                    callback=self._count_iteration,
+                    callback=partial(self._count_iteration, max_iterations),
                     options={"maxiter": remaining, "ftol": 1e-8, "gtol": 1e-6, "maxls": 10},
                 )
             except StepFailure as failure:
@@ -117,7 +121,11 @@ class Search:
         scale = max(self.first.misfit, _NEGLIGIBLE)
         return evaluation.misfit / scale, evaluation.gradient * evaluation.values / scale
 
-    def _count_iteration(self, logarithms: Array) -> None:
+    def _count_iteration(self, most: int, logarithms: Array) -> None:
         self.iterations += 1
         values = ", ".join(f"{value:.5g}" for value in self.best.values)
-        self._report(f"Iteration {self.iterations}: misfit {self.best.misfit:.4e} at {values}")
+        elapsed = tqdm.format_interval(monotonic() - self._started)
+        self._report(
+            f"Iteration {self.iterations} of at most {most}, after {elapsed}: "
+            f"misfit {self.best.misfit:.4e} at {values}"
+        )

@@ -36,6 +36,7 @@ class ScanFit:
         start: the case's numbers that were fitted, with their values in those runs.
         ends: the model's tumor at the end of each interval between two scans.
         held_out: its tumor on the last scan's day, given the earlier scans. None with two scans.
+        is_resolved: whether the steps and mesh of those runs are fine enough for the fitted rates.
     """
 
     prior: Prior
@@ -44,6 +45,7 @@ class ScanFit:
     start: dict[str, float]
     ends: list[Snapshot]
     held_out: Snapshot | None
+    is_resolved: bool
 
 
 class Fitter:
@@ -69,14 +71,15 @@ class Fitter:
                 self._progress.save_best(start, None)
             runs = self._record(rates, start)
             posterior = self._fit(runs, rates, prior, guess, len(series.days))
-            if attempt == _MOST_FITS or self._suits(prior.by_name(guess), posterior.rates):
+            is_resolved = self._suits(prior.by_name(guess), posterior.rates)
+            if is_resolved or attempt == _MOST_FITS:
                 break
             guess = posterior.mean
             self._scales = fit_scales(series, self._greatest_speed(posterior.rates))
             self._case = case_for(series, self._scales)
         ends = [runs.snapshot(u) for u in posterior.ends]
         held_out = runs.snapshot(self._hold_out(runs)) if len(series.days) > 2 else None
-        return ScanFit(prior, posterior, self._scales, start, ends, held_out)
+        return ScanFit(prior, posterior, self._scales, start, ends, held_out, is_resolved)
 
     def _rates(self, count: int) -> Rates:
         """The rates of the case under the past treatment, given the first `count` scans."""

@@ -42,6 +42,12 @@ def _of_fit(findings: Findings) -> Iterator[WarningText]:
             yield WarningText("poor-fit", text)
     if not findings.fit.posterior.converged:
         yield WarningText("not-converged", "The fit has not converged.")
+    if not findings.fit.is_resolved:
+        yield WarningText(
+            "coarse-fit",
+            "The fitted rates are far above those for which the fit's steps and mesh were chosen, "
+            "even after it was repeated. They may be biased, and the forecast with them.",
+        )
 
 
 def _of_prediction(findings: Findings, prediction: Prediction) -> Iterator[WarningText]:
