@@ -45,13 +45,14 @@ class Race(NamedTuple):
 
 
 def disc_in_box(side: int) -> Race:
-    """One small tumor in the box [−side, side]². The rival's cells are those for `hknz_three`.
+    """One small tumor in the box [−side, side]².
 
+    The rival has the widest cells and longest steps found to be as accurate as the package.
     Without the cutoff the whole healthy phase would begin to grow, and the box would matter.
     """
     keys = f"domain.lower=[-{side},-{side}] domain.upper=[{side},{side}] time.end=0.02"
-    keys += " initial.centers=[[0,0]] initial.radii=[0.15] parameters.cutoff=0.1"
-    rival = f"disc --side {side} --cells {128 * side} --step 2e-4"
+    keys += " initial.centers=[[0,0]] initial.radii=[0.3] parameters.cutoff=0.1"
+    rival = f"disc --side {side} --cells {128 * side} --step 8e-4"
     return Race("hknz_three", keys, rival, "disc --side 4 --cells 1024 --step 4e-5")
 
 
@@ -72,7 +73,7 @@ RACES = {
         "hknz_two_3d --cells 96 --step 4e-5",
     ),
     "cassini_3d": Race("glss_cassini_3d", f"{OCTANT} time.end=0.1", None, "revolved"),
-    **{f"disc_{side}": disc_in_box(side) for side in (4, 8, 16)},
+    **{f"disc_{side}": disc_in_box(side) for side in (4, 8, 12, 16)},
 }
 
 
@@ -131,6 +132,8 @@ def outline(result: Path, race: Race, snapshot: int = -1) -> np.ndarray:
 
 def distance(first: np.ndarray, second: np.ndarray) -> float:
     """The Hausdorff distance, from an even sample of the corners if there are very many."""
+    if not (len(first) and len(second)):
+        raise SystemExit("a run has ended without an outline")
     if max(len(first), len(second)) <= _MOST_POINTS:
         return separation(first, second)[0]
     sides = ((first, second), (second, first))

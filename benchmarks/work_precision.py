@@ -120,7 +120,7 @@ def draw(out: Path) -> None:
                 chosen = [(r["seconds"], r["error"]) for r in rows if r["scheme"] == scheme]
                 label = f"{scheme}, {'fixed' if scheme == 'paper' else 'adaptive'} steps"
                 ax.loglog(*np.reshape(chosen, (-1, 2)).T, "o-", ms=4, color=colour, label=label)
-            ax.set(title=path.stem, xlabel="seconds", ylabel="relative error")
+            ax.set(title=path.stem, xlabel="seconds", ylabel="relative error", xlim=(1, 1000))
             ax.grid()
         whole.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
