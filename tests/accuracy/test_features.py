@@ -199,6 +199,7 @@ def test_a_bulk_that_drifts_to_the_spinodal_gets_finer_cells():
     assert drifted(-0.75) == pytest.approx(1 / 4)
 
 
+@pytest.mark.slow
 def test_a_mark_may_name_a_field_and_be_a_condition():
     band = Refinement(mark=lambda drug: drug > 0.9)
     run = with_drug({"initial": lambda x: x[1] / 5}, accuracy=None, refinement=band)
