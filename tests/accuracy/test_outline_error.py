@@ -200,6 +200,16 @@ def test_verify_a_pinned_run(case, capsys):
     assert not Path("run/verify.json").exists()
 
 
+def test_verify_does_without_a_damaged_first_snapshot(case, capsys):
+    assert main(["run", case, "--out", "run", "--no-plot"]) == 0
+    first, second, *_ = fields.read_index(Path("run"))
+    Path("run", first.file).write_text("damaged")
+    assert main(["verify", "run"]) == 0
+    said = capsys.readouterr().err
+    assert f"{first.file} is damaged" in said
+    assert f"since t = {second.time:g}," in said
+
+
 def test_a_quadrant_gets_the_cells_of_the_whole():
     quadrant = ["domain.lower=[0,0]", "domain.cells=[32,32]", "domain.symmetry=['x','y']"]
     whole, part = (

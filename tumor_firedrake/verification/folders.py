@@ -21,8 +21,10 @@ from ..output.checkpoints import list_checkpoints, newest_state
 from ..output.folder import CASE, VERIFICATION, RunFolder
 from ..output.progress import showing_messages
 from ..runner import build
+from ..support.data import Snapshot
 from ..support.errors import InputError
 from ..support.ranks import on_root
+from ..support.warning import WarningText
 from .repeats import RunEnd, estimate_errors, finer_choice, pieces, run_repeat
 
 logger = logging.getLogger("tumor_firedrake")
@@ -82,15 +84,27 @@ def write_errors(folder: Path, run: RunEnd, repeat: RunEnd) -> dict[str, Any]:
         partial.write_text(json.dumps(errors, indent=2) + "\n")
     place = None if errors["worst_at"] is None else np.array(errors["worst_at"])
     plot_outlines(picture, (run.snapshot, repeat.snapshot), errors["outline_error"], place)
-    first = fields.read_snapshot(folder, fields.read_index(folder)[0])
+    first = _earliest_snapshot(folder, run)
+    moved, _ = separation(pieces(first), pieces(repeat.snapshot))
     logger.info(
         "at t = %g the outline is off by about %.2g, after moving up to %.2g since t = %g, and the "
         "volume is off by %.2g%%; see %s",
         errors["time"],
         errors["outline_error"],
-        separation(pieces(first), pieces(repeat.snapshot))[0],
+        moved,
         first.time,
         100 * errors["volume_error"],
         picture,
     )
     return errors
+
+
+def _earliest_snapshot(folder: Path, run: RunEnd) -> Snapshot:
+    """The first of a run's snapshots that can be read."""
+    for entry in fields.read_index(folder):
+        try:
+            return fields.read_snapshot(folder, entry)
+        except InputError as error:
+            text = f"{error}; the distance moved is measured from a later snapshot"
+            logger.warning(WarningText("damaged-snapshot", text))
+    return run.snapshot
