@@ -37,9 +37,10 @@ class Grade(NamedTuple):
     interpolation_error: float
 
     def in_dimension(self, dimension: int) -> "Grade":
-        """The grade with each source of error larger by as much as the aim is than in 2D.
+        """The grade for a dimension whose aim is r times that of 2D.
 
-        The error of aligned cells goes with h⁴, so they grow only by the fourth root.
+        The tolerances of the steps and of interpolation are multiplied by r. The cell size h is
+        multiplied by r^(1/4), since the error of cells aligned with the interface is O(h⁴).
         """
         ratio = self.aims[dimension] / self.aims[2]
         size = self.size * ratio**0.25

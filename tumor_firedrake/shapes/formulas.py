@@ -47,7 +47,7 @@ class Balls(Shape):
         return np.minimum(self._sum_of_profiles(points, epsilon), 1.0)
 
     def _sum_of_profiles(self, points: Array, epsilon: float) -> Array:
-        """With many balls, each is evaluated only near itself."""
+        """u before it is cut off at 1. With many balls, each is evaluated only near itself."""
         centers = np.array(self.centers)
         radii = np.array(self.radii)
         if len(radii) <= self._FEW:

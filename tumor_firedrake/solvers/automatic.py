@@ -127,7 +127,7 @@ class AutoPC(KeptPC):
         self._source = source
         self._matrix: InterleavedMatrix | None = None
         self._choices = ["balanced", "direct"]
-        self._reason = ""  # for which the last system was given up
+        self._reason = ""  # why the last preconditioner was given up
         can_break_off = options.getString("ksp_type", "") == "python"
         if can_break_off and all(V.ufl_element() == W[0].ufl_element() for V in W):
             self._choices[:0] = ["multigrid", "ilu"]

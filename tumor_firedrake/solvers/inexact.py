@@ -55,7 +55,11 @@ class InexactNewton(Newton):
         return (self._quick_residual or super()._evaluate_residual)()
 
     def _for_one_linear_solve(self, settings: Settings) -> Settings:
-        """The one solve has no forcing term, and may leave all the error that a leeway allows."""
+        """The settings for a linear problem, where no later iteration corrects a loose solve.
+
+        The forcing term is 0. If `time.leeway` has raised Newton's tolerance above `AUTO_ERROR`,
+        the linear solve stops at that tolerance. The user's own options take precedence.
+        """
         own = {"interleaved_forcing": 0.0}
         allowed = settings.preset.get("snes_atol", 0.0)
         if allowed > AUTO_ERROR and not settings.changes:

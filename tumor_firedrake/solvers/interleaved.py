@@ -112,7 +112,8 @@ class InterleavedPC(fd.PCBase):
         setup_cost = SETUP_COST if self._uses_multigrid else self._setup_cost
         renew = self._wasted_iterations >= setup_cost
         most_iterations = self.ksp.max_it
-        limit = self.ksp.max_it = self._multigrid.iteration_limit(most_iterations)
+        limit = self._multigrid.iteration_limit(most_iterations)
+        self.ksp.max_it = limit
         converged = self._attempt(solve, renew)
         self.ksp.max_it = most_iterations
         if not converged and limit < most_iterations:  # cut short, to give multigrid its turn
@@ -148,8 +149,9 @@ class InterleavedPC(fd.PCBase):
         else:
             expected = max(1.0, self._fresh_rate * digits)
             self._wasted_iterations += max(0.0, self.iterations - expected)
-        converged = bool(ksp.getConvergedReason() > 0)
-        if converged or ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+        reason = ksp.getConvergedReason()
+        converged = bool(reason > 0)
+        if converged or reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
             self._multigrid.observe(self.iterations, digits, renew)
         return converged
 

@@ -97,7 +97,7 @@ class MultigridChoice:
         return bool(self.prolongations)
 
     def iteration_limit(self, usual: int) -> int:
-        """That for the next solve. Until multigrid has had its turn, a slow one is cut short."""
+        """The next solve's iteration limit. It is lower while multigrid has yet to be tried."""
         is_waiting = not self.on and self._threshold < np.inf
         return min(usual, _EVIDENCE) if is_waiting else usual
 

@@ -143,7 +143,7 @@ class Presets:
             ilu = {"pc_type": "asm", "sub": ilu}
         if self.dimension == 2 and not self.obstacle:  # else its set-up costs more than it saves
             ilu["multigrid"] = 2.2
-        if levels == 0:  # its iterations are cheaper, so the same work buys more of them
+        if levels == 0:  # ILU(0) needs more iterations, and each is cheaper
             ilu["ksp_max_it"] = 2 * _MOST_ITERATIONS
         setup_cost = 0 if self.obstacle else 3
         return self._inexact_newton(ilu, setup_cost=setup_cost)

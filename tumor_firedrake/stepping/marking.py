@@ -270,10 +270,11 @@ class Marking:
 
 
 def _sizes_in_bulk(u: Array, fine_size: float) -> Array:
-    """h (δₛ/δ)² at the distance δ = 1 − |u| from a well, with δₛ at the spinodal; at least 2h.
+    """The largest cell size at each node: h max((δₛ/δ)², 2), with h that at the interface.
 
-    A bulk that drifts to the spinodal separates there, and the errors of its cells are the seeds.
-    So it needs finer cells on the way, however smooth it is. The band provides those of size h.
+    δ = 1 − |u| is the distance from a well, and δₛ ≈ 1 − 1/√3 that of the double well's spinodal.
+    A bulk that drifts to the spinodal separates there, wherever the discretization error first
+    perturbs it. So it needs finer cells on the way, however smooth it is.
     """
     distances = np.maximum(1 - np.abs(u), 1e-6)
     return np.asarray(fine_size * np.maximum((_SPINODAL / distances) ** 2, 2.0))

@@ -121,11 +121,11 @@ class Search:
         scale = max(self.first.misfit, _NEGLIGIBLE)
         return evaluation.misfit / scale, evaluation.gradient * evaluation.values / scale
 
-    def _count_iteration(self, most: int, logarithms: Array) -> None:
+    def _count_iteration(self, max_iterations: int, logarithms: Array) -> None:
         self.iterations += 1
         values = ", ".join(f"{value:.5g}" for value in self.best.values)
         elapsed = tqdm.format_interval(monotonic() - self._started)
         self._report(
-            f"Iteration {self.iterations} of at most {most}, after {elapsed}: "
+            f"Iteration {self.iterations} of at most {max_iterations}, after {elapsed}: "
             f"misfit {self.best.misfit:.4e} at {values}"
         )
